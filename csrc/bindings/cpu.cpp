@@ -1,0 +1,75 @@
+// The module torchot._cpu.
+#include "bindings/convert.h"
+#include "cpu/entry.h"
+#include "cpu/sweeper.h"
+
+using namespace torchot;
+using namespace torchot::bindings;
+
+namespace {
+
+// The instruction set and the number of threads.
+using Settings = std::pair<std::string, int>;
+
+bool signal_is_pending() {
+  const nb::gil_scoped_acquire gil;
+  return PyErr_CheckSignals() != 0;
+}
+
+template <class Work>
+void without_gil(const Settings& settings, Work work) {
+  cpu::Interrupt interrupt(signal_is_pending);
+  const cpu::Context context{cpu::kernels_for(settings.first), std::max(settings.second, 1), interrupt};
+  {
+    const nb::gil_scoped_release released;
+    work(context);
+  }
+  if (interrupt.raised()) throw nb::python_error();
+}
+
+// Keeps the settings that its memory was laid out for.
+struct BoundSweeper {
+  Settings settings;
+  std::unique_ptr<cpu::BatchSweeper> sweeper;
+};
+
+}  // namespace
+
+NB_MODULE(_cpu, module) {
+  nb::set_leak_warnings(false);  // programs are cached for the life of the process
+  cpu::make_fork_safe();
+  bind_program(module);
+  module.def("instruction_sets", cpu::instruction_sets);
+  module.def("has_threads", cpu::has_threads);
+
+  module.def("reduce", [](const Settings& settings, const CostTuple& cost, const ReductionTuple& reduction) {
+    without_gil(settings, [&](const cpu::Context& context) { cpu::reduce(context, to_cost(cost), to_reduction(reduction)); });
+  });
+
+  module.def("iterate", [](const Settings& settings, const CostTuple& cost, const Program& program, const InputList& inputs,
+                           const std::vector<Address>& outputs, Index budget_bytes) {
+    without_gil(settings, [&](const cpu::Context& context) {
+      cpu::iterate(context, to_cost(cost), program, to_inputs(inputs), to_outputs(outputs), budget_bytes);
+    });
+  });
+
+  nb::class_<BoundSweeper>(module, "Sweeper")
+      .def("__init__", [](BoundSweeper* self, const Settings& settings, const CostTuple& cost, Address a, Address b,
+                          Index budget_bytes) {
+        std::unique_ptr<cpu::BatchSweeper> sweeper;
+        without_gil(settings, [&](const cpu::Context& context) {
+          sweeper = std::make_unique<cpu::BatchSweeper>(context, to_cost(cost), pointer<double>(a), pointer<double>(b), budget_bytes);
+        });
+        new (self) BoundSweeper{settings, std::move(sweeper)};
+      })
+      .def("sweep", [](BoundSweeper& self, const SweepTuple& arguments) {
+        without_gil(self.settings, [&](const cpu::Context& context) { self.sweeper->sweep(context, to_sweep(arguments)); });
+      });
+
+  module.def("exp2_loop", [](const Settings& settings, bool is_double, Index count) {
+    without_gil(settings, [&](const cpu::Context& context) {
+      const auto loop = is_double ? context.kernels.twice.exp2_loop : context.kernels.single.exp2_loop;
+      cpu::for_each_part(context, context.threads, [&](int) { loop(count / context.threads); });
+    });
+  });
+}

@@ -1,0 +1,63 @@
+// What Python hands to the kernels of either device. Arrays are contiguous unless a stride is given.
+#pragma once
+
+#include <cstdint>
+
+#include "common/penalty.h"
+
+namespace torchot {
+
+using Index = std::int64_t;
+
+constexpr double kLog2E = 1.4426950408889634;
+constexpr double kLn2 = 0.6931471805599453;
+constexpr double kInfinity = __builtin_huge_val();
+
+TORCHOT_INLINE constexpr Index ceil_div(Index count, Index step) { return (count + step - 1) / step; }
+TORCHOT_INLINE constexpr Index round_up(Index count, Index step) { return ceil_div(count, step) * step; }
+
+// A batch of n x m costs: a strided matrix in `x`, or the points x (n, dim) and y (m, dim).
+struct Cost {
+  bool is_double;
+  Index batch, n, m, dim;
+  Metric metric;
+  double power;
+  const void* x;
+  const void* y;
+  Index x_batch_stride, y_batch_stride, row_stride, column_stride;
+};
+
+// With P = exp((u + v - C) / reg), what is computed for each row. Mirrored in torchot/_backends/native.py.
+enum class Reduce : int {
+  costs,      // C, (n, m)
+  plan,       // P, (n, m)
+  softmin,    // -reg log sum_j exp((v_j - C_ij) / reg), (n) in double
+  hardmin,    // min_j C_ij - v_j, (n) in double
+  product,    // (P C^power) right, (n, width)
+  gradient,   // sum_j P_ij (left_i . right_j) (1 - C_ij / reg)^power dC_ij / dx_i, (n, dim)
+};
+
+struct Reduction {
+  Reduce kind;
+  const double* u;     // (batch, n)
+  const double* v;     // (batch, m)
+  const double* reg;   // (batch)
+  const void* left;    // (batch, n, width)
+  const void* right;   // (batch, m, width)
+  Index width;
+  int power;
+  void* out;
+};
+
+// One pass that gives f = softmin(g + reg log b) and the column sums of the plan whose rows sum to
+// row_mass(a, f). Rows without weight get f = 0.
+struct Sweep {
+  Penalty penalty;
+  const double* g;                  // (batch, m)
+  const double *reg, *shift, *rho;  // (batch)
+  const bool* running;              // (batch); other items are skipped
+  double* f;                        // (batch, n)
+  double* columns;                  // (batch, m)
+};
+
+}  // namespace torchot

@@ -1,0 +1,36 @@
+// The mass that a row sends when its marginal is relaxed. torchot/_penalties.py has the same formulas.
+#pragma once
+
+#include <math.h>
+
+#include "common/metric.h"
+
+namespace torchot {
+
+enum class Penalty : int { exact, kl, l2 };
+
+// What a sweep needs to know of one item besides g. The row's softmin is lower by `shift` than the one swept.
+struct Stage {
+  Penalty penalty;
+  double reg, shift, rho;
+};
+
+TORCHOT_INLINE double row_mass(const Stage& stage, double weight, double softmin) {
+  constexpr double kMostMass = 1e20;  // keeps float sums finite while the potentials are far off
+  if (stage.penalty == Penalty::exact || weight == 0) return weight;
+  softmin -= stage.shift;
+  double log_ratio = -softmin / (stage.rho + stage.reg);
+  if (stage.penalty == Penalty::l2) {
+    const double s = stage.rho * weight / stage.reg, z = softmin / stage.reg, level = log(s) + s - z;
+    if (level < -800) return 0;
+    log_ratio = level < 1 ? s - z : log(level / s);
+    for (int turn = 0; turn < 5; ++turn) {
+      const double growth = s * expm1(log_ratio);
+      log_ratio -= (log_ratio + z + growth) / (1 + s + growth);
+    }
+  }
+  const double mass = weight * exp(log_ratio);
+  return mass > kMostMass ? kMostMass : mass;
+}
+
+}  // namespace torchot

@@ -1,0 +1,108 @@
+// The boundary between the code that is built once (memory, threads) and the SIMD kernels in simd/,
+// which are built for each instruction set.
+#pragma once
+
+#include <string>
+#include <type_traits>
+#include <vector>
+
+#include "common/program.h"
+
+namespace torchot::cpu {
+
+// Rows are handled in groups, and columns one vector at a time: a tile is kGroup vectors.
+constexpr int kGroup = 4;
+// Arrays are padded to the lanes of the widest vector. Points and right-hand sides are packed in panels,
+// [j / kPanel][coordinate][j % kPanel].
+constexpr int kPanel = 16;
+
+// The cost of one batch item.
+template <class T>
+struct Rows {
+  Metric metric;
+  T power;
+  Index n, m, dim;
+  const T* x;  // the matrix, or the row points
+  Index row_stride, column_stride;
+  const Index* order;  // the source row of each of the n rows, or null
+  const T* panels;     // the column points
+};
+
+// The tiles of the Gibbs kernel that one thread keeps between sweeps, without the negligible ones.
+template <class T>
+struct TileStore {
+  T* values;
+  std::int32_t* vectors;  // which vector of columns each tile covers
+  Index capacity;         // in tiles; room for one more full group follows as scratch
+  Index cursor;
+};
+
+// Exponents are in base 2. The kernel is exp2(anchor_j - scale C_ij - row_max_i).
+template <class T>
+struct SweepPass {
+  Rows<T> rows;
+  T scale;
+  bool rebuild;
+  const T* anchor;
+  const T* cutoff;   // a tile is dropped when all its exponents lie below this
+  const T* scaling;  // how far each column has moved from the anchor, as a factor
+  double log_scaling;  // the exponent that was taken out of `scaling`
+  Stage stage;
+  const double* a;
+  std::int32_t* tile_counts;  // of each group; -1 where the store had no room
+  double* row_max;
+  double* row_sum;
+};
+
+template <class T>
+struct ReducePass {
+  Rows<T> rows;
+  Reduce kind;
+  double scale;
+  const double* u;
+  const T* exponents;  // scale * v
+  const T* zeros;
+  const T* left;
+  const T* right;  // in panels
+  Index width;
+  int power;
+  void* out;
+  Index out_stride;
+};
+
+// A scalar register fills one vector, so that it combines with arrays at a stride of zero.
+struct Register {
+  double* data;
+  Index size;
+  bool is_array;
+};
+
+template <class T>
+struct TypedKernels {
+  int lanes;
+  void (*sweep)(const SweepPass<T>&, Index first_row, Index end_row, TileStore<T>&, T* columns);
+  void (*reduce)(const ReducePass<T>&, Index first_row, Index end_row, T* scratch);
+  double (*exp2_loop)(Index count);
+};
+
+struct Kernels {
+  TypedKernels<float> single;
+  TypedKernels<double> twice;
+  void (*run)(const Instruction*, Index count, const Register*);
+  void (*exp2)(double*, Index count);
+  void (*log2)(double*, Index count);
+
+  template <class T>
+  const TypedKernels<T>& typed() const {
+    if constexpr (std::is_same_v<T, float>) return single;
+    else return twice;
+  }
+};
+
+extern const Kernels portable_kernels, avx2_kernels, avx512_kernels;
+
+// Those that this processor can run, fastest first.
+std::vector<std::string> instruction_sets();
+const Kernels& kernels_for(const std::string& instruction_set);
+
+}  // namespace torchot::cpu

@@ -1,0 +1,77 @@
+#include <cstring>
+
+#include "cpu/entry.h"
+#include "cpu/item.h"
+
+namespace torchot::cpu {
+namespace {
+
+template <class T>
+class Reducer {
+ public:
+  Reducer(const Context& context, const Cost& cost, const Reduction& reduction)
+      : context_(context), cost_(cost), reduction_(reduction) {
+    zeros_.fill(cost.m, 0);
+  }
+
+  void run(Index item) {
+    const Reduce kind = reduction_.kind;
+    const double* const u = reduction_.u ? reduction_.u + item * cost_.n : nullptr;
+    const double* const v = reduction_.v ? reduction_.v + item * cost_.m : nullptr;
+    const bool fills_matrix = kind == Reduce::costs || kind == Reduce::plan;
+    const Index n = u ? unpadded(u, cost_.n, -kInfinity) : cost_.n;
+    const Index m = fills_matrix ? cost_.m : unpadded(v, cost_.m, -kInfinity);
+    const double scale = reduction_.reg ? kLog2E / reduction_.reg[item] : 1;
+
+    exponents_.fill(m, -T(kInfinity));
+    for (Index j = 0; v && j < m; ++j) exponents_[j] = T(v[j] * scale);
+    const Index width = reduction_.width;
+    const T* const left = reduction_.left ? static_cast<const T*>(reduction_.left) + item * cost_.n * width : nullptr;
+    if (reduction_.right) right_.pack(static_cast<const T*>(reduction_.right) + item * cost_.m * width, m, width);
+
+    const Index stride = fills_matrix ? cost_.m : kind == Reduce::gradient ? cost_.dim : kind == Reduce::product ? width : 1;
+    const bool in_double = kind == Reduce::softmin || kind == Reduce::hardmin;
+    const Index row_bytes = stride * (in_double ? sizeof(double) : sizeof(T));
+    char* const out = static_cast<char*>(reduction_.out) + item * cost_.n * row_bytes;
+    std::memset(out + n * row_bytes, 0, (cost_.n - n) * row_bytes);
+    run_pass({item_rows(cost_, item, n, m, panels_), kind, scale, u, exponents_.data(), zeros_.data(),
+              left, right_.data(), width, reduction_.power, out, stride});
+  }
+
+ private:
+  void run_pass(const ReducePass<T>& pass) {
+    const Index n = pass.rows.n, row_work = pass.rows.m * (cost_.dim + pass.width);
+    const int parts = useful_parts(context_.threads, n, row_work);
+    scratch_.resize(std::max<std::size_t>(scratch_.size(), parts));
+    for_each_part(context_, parts, [&](int part) {
+      T* const scratch = scratch_[part].reserve((2 * kGroup + 1) * round_up(pass.rows.m, kPanel));
+      Pacer pacer;
+      for (Index row = part * kBlock; row < n; row += parts * kBlock) {
+        context_.kernels.typed<T>().reduce(pass, row, std::min(row + kBlock, n), scratch);
+        if (pacer.interrupted(context_.interrupt, kBlock * row_work)) return;
+      }
+    });
+  }
+
+  const Context& context_;
+  const Cost& cost_;
+  const Reduction& reduction_;
+  Buffer<T> zeros_, exponents_, right_, panels_;
+  std::vector<Buffer<T>> scratch_;
+};
+
+template <class T>
+void reduce_typed(const Context& context, const Cost& cost, const Reduction& reduction) {
+  for_each_item(context, cost, [&](const Context& inner, const NextItem& next) {
+    Reducer<T> reducer(inner, cost, reduction);
+    for (Index item; (item = next()) >= 0;) reducer.run(item);
+  });
+}
+
+}  // namespace
+
+void reduce(const Context& context, const Cost& cost, const Reduction& reduction) {
+  (cost.is_double ? reduce_typed<double> : reduce_typed<float>)(context, cost, reduction);
+}
+
+}  // namespace torchot::cpu

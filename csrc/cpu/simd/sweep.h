@@ -1,0 +1,67 @@
+// The fused sweep: row sums and column sums of the Gibbs kernel, for at most one exponential a pair.
+#pragma once
+
+#include "cpu/simd/tiles.h"
+
+namespace torchot::cpu {
+namespace {
+
+template <class T>
+Index build_group(const SweepPass<T>& pass, Index row, T* scratch, T* tiles, std::int32_t* vectors) {
+  T row_max[kGroup];
+  exponents(pass.rows, row, pass.anchor, pass.scale, scratch, row_max);
+  guard_empty_rows(row_max);
+  TORCHOT_EACH_ROW pass.row_max[row + r] = row_max[r];
+  const T* const cutoffs = pass.cutoff;
+  auto cutoff = [=](Index vector) { return load(cutoffs + vector * kLanes<T>); };
+  return exponentiate<true>(scratch, vectors_of(pass.rows), row_max, cutoff, tiles, vectors);
+}
+
+template <class T>
+TORCHOT_INLINE void multiply_group(const SweepPass<T>& pass, Index row, const T* tiles, const std::int32_t* vectors,
+                                   Index count, T* columns) {
+  const T* const scaling = pass.scaling;
+  double sums[kGroup];
+  sum_rows<T>(count, sums, [=](Index tile, int r) {
+    return tile_row(tiles, tile, r) * load(scaling + Index(vectors[tile]) * kLanes<T>);
+  });
+  T weights[kGroup];
+  TORCHOT_EACH_ROW {
+    pass.row_sum[row + r] = sums[r];
+    double mass = pass.a[row + r];
+    if (pass.stage.penalty != Penalty::exact) {
+      const double exponent = pass.row_max[row + r] + __builtin_log2(sums[r]) + pass.log_scaling;
+      mass = row_mass(pass.stage, mass, -pass.stage.reg * kLn2 * exponent);
+    }
+    weights[r] = mass == 0 ? T(0) : T(mass / sums[r]);
+  }
+  // These tiles are in cache now, which leaves the memory bus free to fetch the next group's.
+  const auto next = std::uintptr_t(tiles + count * kTile<T>);
+  for (Index tile = 0; tile < count; ++tile) {
+    for (int byte = 0; byte < kGroup * kBytes; byte += 64)
+      __builtin_prefetch(reinterpret_cast<void*>(next + tile * kGroup * kBytes + byte), 0, 2);
+    T* const target = columns + Index(vectors[tile]) * kLanes<T>;
+    Vec<T> sum = load(target);
+    TORCHOT_EACH_ROW sum += weights[r] * tile_row(tiles, tile, r);
+    store(target, sum);
+  }
+}
+
+template <class T>
+void sweep_rows(const SweepPass<T>& pass, Index first_row, Index end_row, TileStore<T>& store, T* columns) {
+  T* const scratch = store.values + store.capacity * kTile<T>;
+  for (Index row = first_row; row < end_row; row += kGroup) {
+    std::int32_t& stored_count = pass.tile_counts[row / kGroup];
+    const bool stored = pass.rebuild ? store.cursor + vectors_of(pass.rows) <= store.capacity : stored_count >= 0;
+    const Index position = stored ? store.cursor : store.capacity;
+    T* const tiles = store.values + position * kTile<T>;
+    std::int32_t* const vectors = store.vectors + position;
+    const Index count = stored && !pass.rebuild ? stored_count : build_group(pass, row, scratch, tiles, vectors);
+    if (pass.rebuild) stored_count = stored ? std::int32_t(count) : -1;
+    if (stored) store.cursor += count;
+    multiply_group(pass, row, tiles, vectors, count, columns);
+  }
+}
+
+}  // namespace
+}  // namespace torchot::cpu

@@ -1,0 +1,161 @@
+// From a cost to tiles: the exponents of a group of rows, and their exponentials.
+#pragma once
+
+#include "cpu/simd/vector.h"
+
+#define TORCHOT_EACH_ROW _Pragma("GCC unroll 4") for (int r = 0; r < kGroup; ++r)
+
+namespace torchot::cpu {
+namespace {
+
+template <class T>
+constexpr Index kTile = kGroup * kLanes<T>;
+
+// Sums in the working precision run over at most this many tiles before they are added up in double.
+constexpr Index kRun = 256;
+
+template <class T>
+TORCHOT_INLINE Index vectors_of(const Rows<T>& rows) { return ceil_div(rows.m, kLanes<T>); }
+
+// Past the last row, the last row again: its results are not used.
+template <class T>
+TORCHOT_INLINE const T* row_data(const Rows<T>& rows, Index row) {
+  if (row >= rows.n) row = rows.n - 1;
+  return rows.x + (rows.order ? rows.order[row] : row) * rows.row_stride;
+}
+
+// Coordinate 0 of a vector of columns; the next coordinate is kPanel further.
+template <class T>
+TORCHOT_INLINE const T* panel_at(const T* panels, Index width, Index vector) {
+  const auto column = std::uint64_t(vector) * kLanes<T>;
+  return panels + column / kPanel * width * kPanel + column % kPanel;
+}
+
+template <class T, class Costs>
+TORCHOT_INLINE void fill_exponents(Index vectors, const T* offsets, T scale, T* tiles, T* row_max, Costs costs) {
+  Vec<T> top[kGroup];
+  TORCHOT_EACH_ROW top[r] = splat(-Math<T>::kInf);
+  for (Index vector = 0; vector < vectors; ++vector, tiles += kTile<T>) {
+    Vec<T> cost[kGroup] = {};
+    costs(vector, cost);
+    const Vec<T> offset = load(offsets + vector * kLanes<T>);
+    TORCHOT_EACH_ROW {
+      const Vec<T> exponent = offset - scale * cost[r];
+      store(tiles + r * kLanes<T>, exponent);
+      top[r] = Math<T>::max(exponent, top[r]);
+    }
+  }
+  TORCHOT_EACH_ROW row_max[r] = lane_max<T>(top[r]);
+}
+
+// A `fixed_dim` of 0 stands for any dimension.
+template <Metric metric, int fixed_dim, class T>
+void cloud_exponents(const Rows<T>& rows, Index row, const T* offsets, T scale, T* tiles, T* row_max) {
+  const Index dim = fixed_dim ? fixed_dim : rows.dim;
+  const T* const panels = rows.panels;
+  const T power = rows.power;
+  const T* x[kGroup];
+  T local[kGroup][fixed_dim + 1];  // a copy that the stores cannot alias stays in registers
+  TORCHOT_EACH_ROW {
+    x[r] = row_data(rows, row + r);
+    for (int k = 0; k < fixed_dim; ++k) local[r][k] = x[r][k];
+  }
+  auto costs = [&](Index vector, Vec<T>* cost) __attribute__((always_inline)) {
+    const T* y = panel_at(panels, dim, vector);
+    _Pragma("GCC unroll 3") for (Index k = 0; k < dim; ++k) {
+      const Vec<T> coordinate = load(y + k * kPanel);
+      TORCHOT_EACH_ROW
+        cost[r] = add_term<metric, Math<T>>(cost[r], (fixed_dim ? local[r][k] : x[r][k]) - coordinate);
+    }
+    TORCHOT_EACH_ROW cost[r] = profile<Math<T>>(metric, cost[r], power);
+  };
+  fill_exponents(vectors_of(rows), offsets, scale, tiles, row_max, costs);
+}
+
+template <class T>
+void stored_exponents(const Rows<T>& rows, Index row, const T* offsets, T scale, T* tiles, T* row_max) {
+  const T* x[kGroup];
+  TORCHOT_EACH_ROW x[r] = row_data(rows, row + r);
+  const Index m = rows.m, stride = rows.column_stride, whole = stride == 1 ? m / kLanes<T> : 0;
+  const Index next_group = kGroup * rows.row_stride * sizeof(T);
+  auto costs = [&](Index vector, Vec<T>* cost) __attribute__((always_inline)) {
+    const Index first = vector * kLanes<T>;
+    if (vector < whole) {
+      TORCHOT_EACH_ROW {
+        cost[r] = load(x[r] + first);
+        __builtin_prefetch(reinterpret_cast<void*>(std::uintptr_t(x[r] + first) + next_group), 0, 2);
+      }
+      return;
+    }
+    T gathered[kGroup][kLanes<T>] = {};
+    for (Index lane = 0; lane < kLanes<T> && first + lane < m; ++lane)
+      TORCHOT_EACH_ROW gathered[r][lane] = x[r][(first + lane) * stride];
+    TORCHOT_EACH_ROW cost[r] = load(gathered[r]);
+  };
+  fill_exponents(vectors_of(rows), offsets, scale, tiles, row_max, costs);
+}
+
+// Writes offsets_j - scale C_ij for the group that starts at `row`, and each row's maximum.
+template <class T>
+void exponents(const Rows<T>& rows, Index row, const T* offsets, T scale, T* tiles, T* row_max) {
+  auto fill = stored_exponents<T>;
+  switch (rows.metric) {
+    case Metric::stored: break;
+    case Metric::euclidean: fill = cloud_exponents<Metric::euclidean, 0, T>; break;
+    case Metric::cityblock: fill = cloud_exponents<Metric::cityblock, 0, T>; break;
+    case Metric::spherical: fill = cloud_exponents<Metric::spherical, 0, T>; break;
+    case Metric::power: fill = cloud_exponents<Metric::power, 0, T>; break;
+    case Metric::sqeuclidean:
+      fill = rows.dim == 2   ? cloud_exponents<Metric::sqeuclidean, 2, T>
+             : rows.dim == 3 ? cloud_exponents<Metric::sqeuclidean, 3, T>
+                             : cloud_exponents<Metric::sqeuclidean, 0, T>;
+  }
+  fill(rows, row, offsets, scale, tiles, row_max);
+}
+
+// Turns exponents into exp2(exponent - shift) and packs the tiles that rise above `cutoff(vector)`
+// into `kept`, which may be `tiles` itself. Returns their number.
+template <bool bounded, class T, class Cutoff>
+TORCHOT_INLINE Index exponentiate(const T* tiles, Index vectors, const T* shifts, Cutoff cutoff, T* kept,
+                                  std::int32_t* kept_vectors) {
+  Vec<T> shift[kGroup];
+  TORCHOT_EACH_ROW shift[r] = splat(shifts[r]);
+  Index count = 0;
+  for (Index vector = 0; vector < vectors; ++vector, tiles += kTile<T>) {
+    Vec<T> exponent[kGroup];
+    TORCHOT_EACH_ROW exponent[r] = load(tiles + r * kLanes<T>) - shift[r];
+    const Vec<T> top = Math<T>::max(Math<T>::max(exponent[0], exponent[1]), Math<T>::max(exponent[2], exponent[3]));
+    if (!any_above<T>(top, cutoff(vector))) continue;
+    TORCHOT_EACH_ROW
+      store(kept + count * kTile<T> + r * kLanes<T>,
+            bounded ? Math<T>::exp2_bounded(exponent[r]) : Math<T>::exp2(exponent[r]));
+    kept_vectors[count++] = std::int32_t(vector);
+  }
+  return count;
+}
+
+// For each row of the group, the sum over `count` tiles of term(tile, r).
+template <class T, class Term>
+TORCHOT_INLINE void sum_rows(Index count, double* sums, Term term) {
+  TORCHOT_EACH_ROW sums[r] = 0;
+  for (Index first = 0; first < count; first += kRun) {
+    Vec<T> partial[kGroup] = {};
+    const Index end = first + kRun < count ? first + kRun : count;
+    for (Index tile = first; tile < end; ++tile) TORCHOT_EACH_ROW partial[r] += term(tile, r);
+    TORCHOT_EACH_ROW sums[r] += lane_sum<T>(partial[r]);
+  }
+}
+
+template <class T>
+TORCHOT_INLINE Vec<T> tile_row(const T* tiles, Index tile, int r) {
+  return load(tiles + tile * kTile<T> + r * kLanes<T>);
+}
+
+// A row that is all -inf must not turn into NaN when its maximum is taken off.
+template <class T>
+TORCHOT_INLINE void guard_empty_rows(T* row_max) {
+  TORCHOT_EACH_ROW if (row_max[r] == -Math<T>::kInf) row_max[r] = 0;
+}
+
+}  // namespace
+}  // namespace torchot::cpu

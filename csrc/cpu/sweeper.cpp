@@ -1,0 +1,180 @@
+#include "cpu/sweeper.h"
+
+#include <cmath>
+#include <limits>
+
+#include "cpu/item.h"
+
+namespace torchot::cpu {
+namespace {
+
+// The kernel is rebuilt once the potentials have spread this many powers of two from its anchor.
+constexpr double kDriftBits = 30;
+// Sorting pays for problems of this many pairs, in dimensions where near and far mean something.
+constexpr Index kSortedPairs = 1 << 17, kSortedDim = 8;
+// Column sums in the working precision are added up in double after this many blocks of rows.
+constexpr Index kBlocksPerRun = 32;
+
+template <class T>
+class TypedSweeper final : public Sweeper {
+ public:
+  TypedSweeper(const Cost& cost, Index budget_bytes) : cost_(cost), budget_bytes_(budget_bytes) {}
+
+  void load(const Context& context, Index item, const double* a, Index n, const double* b, Index m) override {
+    choose_orders(item, a, n, b, m);
+    n = Index(row_order_.size()), m = Index(column_order_.size());
+    rows_ = item_rows(cost_, item, n, m, panels_, row_order_.data(), column_order_.data());
+    a_.fill(n, 0), row_max_.fill(n, 0), row_sum_.fill(n, 1), tile_counts_.reserve(ceil_div(n, kGroup));
+    log_b_.fill(m, 0), anchor_g_.reserve(m), moved_.fill(m, 0);
+    anchor_.fill(m, -kInf), cutoff_.fill(m, kInf), scaling_.fill(m, 0);
+    for (Index i = 0; i < n; ++i) a_[i] = a[row_order_[i]];
+    for (Index j = 0; j < m; ++j) log_b_[j] = b[column_order_[j]];
+    context.kernels.log2(log_b_.data(), m);
+    // Whatever the drift, the dropped entries stay below one rounding error of any row or column sum.
+    const double negligible = -(std::numeric_limits<T>::digits + kDriftBits);
+    for (Index j = 0; j < m; ++j) cutoff_[j] = T(log_b_[j] + negligible);
+    allocate_parts(context);
+    anchor_reg_ = 0;
+  }
+
+  void sweep(const Context& context, const double* g, const Stage& stage, double* f, double* columns) override {
+    const double reg = stage.reg, scale = kLog2E / reg;
+    const bool rebuild = reg != anchor_reg_ || !measure_drift(g, scale);
+    if (rebuild) set_anchor(g, reg, scale);
+    context.kernels.exp2(moved_.data(), rows_.m);
+    for (Index j = 0; j < rows_.m; ++j) scaling_[j] = T(moved_[j]);
+
+    const SweepPass<T> pass{rows_, T(scale), rebuild, anchor_.data(), cutoff_.data(), scaling_.data(),
+                            drift_centre_, stage, a_.data(), tile_counts_.data(), row_max_.data(), row_sum_.data()};
+    for_each_part(context, int(parts_.size()), [&](int part) { sweep_part(context, pass, part); });
+    if (context.interrupt.raised()) anchor_reg_ = 0;
+
+    context.kernels.log2(row_sum_.data(), rows_.n);
+    const double unit = reg * kLn2;
+    for (Index i = 0; i < rows_.n; ++i) f[row_order_[i]] = -unit * (row_max_[i] + row_sum_[i] + drift_centre_);
+    double* const totals = parts_[0].totals.data();
+    for (std::size_t part = 1; part < parts_.size(); ++part)
+      for (Index j = 0; j < rows_.m; ++j) totals[j] += parts_[part].totals[j];
+    for (Index j = 0; j < rows_.m; ++j) columns[column_order_[j]] = totals[j] * moved_[j];
+  }
+
+ private:
+  static constexpr T kInf = T(kInfinity);
+
+  struct alignas(128) Part {
+    Buffer<T> values, columns;
+    Buffer<std::int32_t> vectors;
+    Buffer<double> totals;
+    Index capacity = 0;
+    Pacer pacer;
+  };
+
+  // Leaves out the rows without mass, and for clouds such columns too.
+  void choose_orders(Index item, const double* a, Index n, const double* b, Index m) {
+    const bool cloud = cost_.metric != Metric::stored;
+    row_order_.clear(), column_order_.clear();
+    for (Index i = 0; i < n; ++i)
+      if (a[i] != 0) row_order_.push_back(i);
+    for (Index j = 0; j < m; ++j)
+      if (b[j] != 0 || !cloud) column_order_.push_back(j);
+    if (!cloud || cost_.dim > kSortedDim || n * m < kSortedPairs) return;
+    sort_in_space(row_source<T>(cost_, item), cost_.dim, row_order_.data(), Index(row_order_.size()), kGroup);
+    sort_in_space(column_source<T>(cost_, item), cost_.dim, column_order_.data(), Index(column_order_.size()), kPanel);
+  }
+
+  void allocate_parts(const Context& context) {
+    const Index lanes = context.kernels.typed<T>().lanes, tile = kGroup * lanes, vectors = ceil_div(rows_.m, lanes);
+    const int count = useful_parts(context.threads, rows_.n, rows_.m);
+    const Index groups = std::min(ceil_div(ceil_div(rows_.n, kBlock), count) * (kBlock / kGroup), ceil_div(rows_.n, kGroup));
+    const Index affordable = budget_bytes_ / count / Index(tile * sizeof(T) + sizeof(std::int32_t));
+    parts_.resize(count);
+    for (Part& part : parts_) {
+      part.capacity = std::min(groups * vectors, affordable);
+      part.values.reserve((part.capacity + vectors) * tile), part.vectors.reserve(part.capacity + vectors);
+      part.columns.fill(rows_.m, 0), part.totals.reserve(rows_.m);
+    }
+  }
+
+  // Sets `moved_` to the centred exponents by which g has left the anchor, and says if they are in range.
+  bool measure_drift(const double* g, double scale) {
+    double low = kInfinity, high = -kInfinity;
+    for (Index j = 0; j < rows_.m; ++j) {
+      const double moved = moved_[j] = g[column_order_[j]] * scale - anchor_g_[j];
+      low = std::min(low, moved), high = std::max(high, moved);
+    }
+    drift_centre_ = (low + high) / 2;
+    for (Index j = 0; j < rows_.m; ++j) moved_[j] -= drift_centre_;
+    return high - low <= kDriftBits;
+  }
+
+  void set_anchor(const double* g, double reg, double scale) {
+    for (Index j = 0; j < rows_.m; ++j) {
+      anchor_g_[j] = g[column_order_[j]] * scale;
+      anchor_[j] = T(anchor_g_[j] + log_b_[j]);
+      moved_[j] = 0;
+    }
+    anchor_reg_ = reg, drift_centre_ = 0;
+  }
+
+  void sweep_part(const Context& context, const SweepPass<T>& pass, int index) {
+    Part& part = parts_[index];
+    TileStore<T> store{part.values.data(), part.vectors.data(), part.capacity, 0};
+    T* const columns = part.columns.data();
+    double* const totals = part.totals.data();
+    const Index m = rows_.m, stride = Index(parts_.size()) * kBlock;
+    auto end_run = [&] {
+      for (Index j = 0; j < m; ++j) totals[j] += columns[j], columns[j] = 0;
+    };
+    std::fill_n(totals, m, 0.0);
+    for (Index row = index * kBlock, blocks = 1; row < rows_.n; row += stride, ++blocks) {
+      context.kernels.typed<T>().sweep(pass, row, std::min(row + kBlock, rows_.n), store, columns);
+      if (blocks % kBlocksPerRun == 0) end_run();
+      if (part.pacer.interrupted(context.interrupt, kBlock * m * rows_.dim + 4096)) break;
+    }
+    end_run();
+  }
+
+  const Cost cost_;
+  const Index budget_bytes_;
+  Rows<T> rows_{};
+  std::vector<Index> row_order_, column_order_;
+  std::vector<Part> parts_;
+  Buffer<T> panels_, anchor_, cutoff_, scaling_;
+  Buffer<double> a_, row_max_, row_sum_, log_b_, anchor_g_, moved_;
+  Buffer<std::int32_t> tile_counts_;
+  double anchor_reg_ = 0, drift_centre_ = 0;
+};
+
+}  // namespace
+
+std::unique_ptr<Sweeper> Sweeper::create(const Cost& cost, Index budget_bytes) {
+  if (cost.is_double) return std::make_unique<TypedSweeper<double>>(cost, budget_bytes);
+  return std::make_unique<TypedSweeper<float>>(cost, budget_bytes);
+}
+
+BatchSweeper::BatchSweeper(const Context& context, const Cost& cost, const double* a, const double* b,
+                           Index budget_bytes)
+    : cost_(cost), items_(cost.batch) {
+  for_each_item(context, cost, [&](const Context& inner, const NextItem& next) {
+    for (Index item; (item = next()) >= 0;) {
+      const double *item_a = a + item * cost.n, *item_b = b + item * cost.m;
+      items_[item] = Sweeper::create(cost, budget_bytes / cost.batch);
+      items_[item]->load(inner, item, item_a, unpadded(item_a, cost.n, 0), item_b, unpadded(item_b, cost.m, 0));
+    }
+  });
+}
+
+void BatchSweeper::sweep(const Context& context, const Sweep& arguments) {
+  const Index n = cost_.n, m = cost_.m;
+  std::fill_n(arguments.f, cost_.batch * n, 0.0);
+  std::fill_n(arguments.columns, cost_.batch * m, 0.0);
+  for_each_item(context, cost_, [&](const Context& inner, const NextItem& next) {
+    for (Index item; (item = next()) >= 0;) {
+      if (!arguments.running[item]) continue;
+      const Stage stage{arguments.penalty, arguments.reg[item], arguments.shift[item], arguments.rho[item]};
+      items_[item]->sweep(inner, arguments.g + item * m, stage, arguments.f + item * n, arguments.columns + item * m);
+    }
+  });
+}
+
+}  // namespace torchot::cpu

@@ -1,0 +1,10 @@
+"""Fast, converged, differentiable optimal transport for PyTorch."""
+
+from torchot import costs, nn, solvers
+from torchot._api import solve, solve_sample
+from torchot._backends.select import backends
+from torchot._result import OTResult
+from torchot._warnings import ConvergenceWarning
+
+__version__ = "0.1.0"
+__all__ = ["ConvergenceWarning", "OTResult", "backends", "costs", "nn", "solve", "solve_sample", "solvers"]

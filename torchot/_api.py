@@ -1,0 +1,136 @@
+"""The entry points for one batch of problems."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._autograd.kernel import is_transformed
+from torchot._build import Builder, Side
+from torchot._data import Data, read
+from torchot._geometry.base import Form
+from torchot._geometry.clouds import Clouds
+from torchot._geometry.function import CostFunction, function_cost
+from torchot._geometry.matrix import Matrix
+from torchot._options import Options, Unbalanced, flag, read_metric
+from torchot._result import OTResult
+from torchot._spec import Callback
+from torchot.solvers._base import Solver
+
+Reg = float | Data | None
+
+
+def solve(
+    M: Data,
+    a: Data | None = None,
+    b: Data | None = None,
+    reg: Reg = None,
+    *,
+    reg_type: Any = "KL",
+    unbalanced: Unbalanced = None,
+    unbalanced_type: str = "KL",
+    method: str | Solver = "auto",
+    backend: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    potentials_init: Sequence[Any] | None = None,
+    check_inputs: bool = True,
+    verbose: bool = False,
+    callback: Callback | None = None,
+) -> OTResult:
+    """Minimises ⟨P, M⟩ + reg·Ω(P) + ρ_a·D(P1, a) + ρ_b·D(Pᵀ1, b) over plans P ≥ 0.
+
+    Without ``unbalanced`` the marginals of P are exactly a and b. Leading dimensions are a batch and
+    broadcast; a list of matrices of different shapes is a batch too.
+
+    Args:
+        M: the costs, (..., n, m). +inf forbids a pair.
+        a, b: weights, (..., n) and (..., m); uniform by default.
+        reg: the strength of the regulariser, a number or a tensor of the batch's shape.
+        reg_type: Ω: ``"KL"`` for KL(P | a ⊗ b), or ``"entropy"`` for Σ P log P.
+        unbalanced: ρ or (ρ_a, ρ_b); ``inf`` keeps that marginal exact.
+        unbalanced_type: D: ``"KL"``, or ``"L2"`` for ½‖p − q‖².
+        method: ``"auto"``, ``"fista"``, ``"sinkhorn"``, ``"newton"``, ``"lbfgs"``, or a solver module.
+        backend: ``"auto"``, or a name from ``backends()``, which then runs or raises.
+        tol: stop at this ``marginal_error``; 1e-3 in float32 and 1e-6 in float64 by default. Zero runs
+            exactly ``max_iter`` iterations, with no warning and no host synchronisation.
+        max_iter: the limit on iterations; the default depends on the method.
+        potentials_init: an earlier result's ``potentials``, to start from.
+        check_inputs: False skips the checks that read values. A NaN then spoils its own item only.
+        verbose: show a progress bar.
+        callback: called after each iteration with its number, and each item's objective and error.
+
+    >>> result = torchot.solve([[0, 1], [1, 0]], reg=1.0)
+    >>> round(result.value.item(), 4), round(result.value_linear.item(), 4)
+    (0.3799, 0.2689)
+    """
+    options = Options(
+        reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
+        potentials_init, check_inputs, verbose, callback,
+    )  # fmt: skip
+    costs = read("M", M, 2)
+    builder = Builder(Side(costs, 0), Side(costs, 1), a, b, reg, options)
+    # A copy would double the memory, so the result watches for changes; an inference tensor hides them.
+    hidden = not torch.compiler.is_compiling() and costs.values.is_inference()
+    return builder.solve([(Matrix("M"), [builder.flat(costs, copy=hidden)])])
+
+
+def solve_sample(
+    X_a: Data,
+    X_b: Data,
+    a: Data | None = None,
+    b: Data | None = None,
+    metric: str | CostFunction = "sqeuclidean",
+    reg: Reg = None,
+    *,
+    debias: bool = False,
+    reg_type: Any = "KL",
+    unbalanced: Unbalanced = None,
+    unbalanced_type: str = "KL",
+    method: str | Solver = "auto",
+    backend: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    potentials_init: Sequence[Any] | None = None,
+    check_inputs: bool = True,
+    verbose: bool = False,
+    callback: Callback | None = None,
+) -> OTResult:
+    """``solve`` for the cost Cᵢⱼ = metric(xᵢ, yⱼ), which need never be stored.
+
+    Args:
+        X_a, X_b: points, (..., n, d) and (..., m, d), or lists of clouds of different sizes.
+        metric: ``"sqeuclidean"`` (not halved), ``"euclidean"``, ``"cityblock"``, ``"cosine"``,
+            ``"spherical"``, an object from ``torchot.costs``, or a function from blocks (k, d) and
+            (l, d) to costs (k, l), which may hold parameters.
+        debias: make ``value`` the divergence OT(a, b) − ½OT(a, a) − ½OT(b, b), plus
+            reg/2 · (mass_a − mass_b)² when unbalanced. The plan is still that from a to b.
+
+    The other arguments are those of ``solve``.
+
+    >>> x = torch.tensor([[0.0]], requires_grad=True)
+    >>> torchot.solve_sample(x, [[3.0]], reg=0.1).value.backward()
+    >>> x.grad.round()
+    tensor([[-6.]])
+    """
+    options = Options(
+        reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
+        potentials_init, check_inputs, verbose, callback,
+    )  # fmt: skip
+    formula, debias = read_metric(metric), flag("debias", debias)
+    rows, columns = read("X_a", X_a, 2, points=True), read("X_b", X_b, 2, points=True)
+    if rows.size(1) != columns.size(1):
+        raise ValueError(f"X_a has {rows.size(1)} coordinates and X_b has {columns.size(1)}; they must match")
+    builder = Builder(Side(rows, 0), Side(columns, 0), a, b, reg, options)
+    points = x, y = builder.flat(rows), builder.flat(columns)
+    if formula is not None:
+        x, y = formula.scale_points(x), formula.scale_points(y)
+
+    def cost(first: Tensor, second: Tensor) -> tuple[Form, Sequence[Tensor]]:
+        if formula is not None:
+            return Clouds(formula), (first, second)
+        return function_cost(metric, first, second, is_transformed())  # type: ignore[arg-type]
+
+    pairs = [(x, y), (x, x), (y, y)] if debias else [(x, y)]
+    return builder.solve([cost(*pair) for pair in pairs], points, symmetric=formula is not None)

@@ -1,0 +1,1 @@
+"""Gradients, and the passage of our kernels through torch's compilers and transforms."""

@@ -1,0 +1,94 @@
+"""A solved problem's cost, in the flat form in which autograd functions and kernels receive it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchot._backends.base import Backend
+from torchot._backends.select import NAMES, reselect
+from torchot._geometry.base import Geometry
+from torchot._numerics import wide_dtype
+from torchot._spec import Spec
+
+
+class Cost(NamedTuple):
+    """``operands`` are the route, the stored matrix (empty if there is none) and the form's tensors.
+
+    The route is what the solver decided from the values: for each item, whether it needed float64 and
+    which backend ran. It stays on the CPU, so reading it never waits for a GPU.
+    """
+
+    spec: Spec
+    operands: Sequence[Tensor]
+
+    @property
+    def tensors(self) -> Sequence[Tensor]:
+        return self.operands[2:]
+
+    def widened(self) -> "Cost":
+        return Cost(replace(self.spec, wide=True), self.operands)
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> "Cost":
+        return Cost(self.spec, (*self.operands[:2], *tensors))
+
+    def wide_geometry(self) -> Geometry:
+        """For formulas in differentiable operations."""
+        dtype = wide_dtype(self.tensors[0].device)
+        return self.spec.form.bind([tensor.to(dtype) for tensor in self.tensors])
+
+    def open(self) -> tuple[Backend, Geometry]:
+        """For kernels."""
+        route, stored, *tensors = self.operands
+        wide, backend = route.amax(0).tolist() if len(route) else (0, 0)
+        if (wide or self.spec.wide) and tensors[0].dtype != wide_dtype(tensors[0].device):
+            geometry = self.wide_geometry()
+        else:
+            geometry = self.spec.form.bind(tensors, stored if stored.numel() else None)
+        return reselect(NAMES[backend], geometry), geometry
+
+
+def route_of(batch: int, wide: bool, backend: Backend) -> Tensor:
+    return torch.tensor([wide, NAMES.index(backend.name)], device="cpu").expand(batch, 2)
+
+
+def partial_gradients(
+    function: Callable[..., Sequence[Tensor]],
+    primals: Sequence[Tensor],
+    wanted: Sequence[bool],
+    cotangents: Sequence[Tensor],
+) -> list[Any]:
+    """The vector-Jacobian product of ``function``, for use in a backward pass, and itself differentiable."""
+    places = [place for place, want in enumerate(wanted) if want]
+    if not places:
+        return [None] * len(primals)
+
+    def of_wanted(*chosen: Tensor) -> tuple[Tensor, ...]:
+        given = dict(zip(places, chosen, strict=True))
+        return tuple(function(*(given.get(place, primal) for place, primal in enumerate(primals))))
+
+    if torch._C._are_functorch_transforms_active():
+        found = torch.func.vjp(of_wanted, *(primals[place] for place in places))[1](tuple(cotangents))
+    else:
+        keep = torch.is_grad_enabled()
+        with torch.enable_grad():
+            # Gradients stop at a view, so the history that the primals share is not counted twice.
+            views = [primals[place].view_as(primals[place]) if keep else primals[place].detach() for place in places]
+            views = [view if view.requires_grad else view.detach().requires_grad_() for view in views]
+            live = [pair for pair in zip(of_wanted(*views), cotangents, strict=True) if pair[0].requires_grad]
+        found = torch.autograd.grad([x for x, _ in live], views, [x for _, x in live], create_graph=keep, materialize_grads=True)
+    gradients = dict(zip(places, found, strict=True))
+    return [gradients.get(place) for place in range(len(primals))]
+
+
+class Differentiable(torch.autograd.Function):
+    """Saves its tensor arguments, keeps the others as ``ctx.plain``, and works under ``torch.func``."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.plain = [value for value in inputs if not isinstance(value, Tensor)]
+        ctx.save_for_backward(*inputs[len(ctx.plain) :])

@@ -1,0 +1,49 @@
+"""The gradient of the optimal value, by the envelope theorem: the plan is the gradient in the cost."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._autograd.cost import Cost, Differentiable
+from torchot._autograd.gibbs import product, pull_back, softmin
+from torchot._autograd.implicit import solved_potentials
+from torchot._numerics import total
+from torchot._spec import Spec
+
+
+class Envelope(Differentiable):
+    """Applied to (spec, value, f, g, shift, reg, a, b, *operands), it returns the value."""
+
+    @staticmethod
+    def forward(spec: Spec, value: Tensor, *problem: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        (spec,), (_, f, g, shift, reg, a, b, *operands) = ctx.plain, ctx.saved_tensors
+        want_reg, want_a, want_b, _, _, *wanted = ctx.needs_input_grad[5:]
+        cost, weights = Cost(spec, operands), (a, b)
+        if torch.is_grad_enabled():  # a second derivative may follow, in which the potentials move
+            cost = cost.widened()
+            f, g = solved_potentials(cost, f, g, shift, reg, a, b)
+
+        def weight_gradient(side: int) -> Tensor:
+            penalty, sign = spec.penalties[side], 2 * side - 1
+            soft = softmin(cost, side, (g, f)[side], weights, reg, shift) + sign * shift
+            log_ratio = penalty.log_ratio(soft, weights[side], reg)
+            slack = total(weights[1 - side]) - log_ratio.exp()
+            return upstream * (penalty.weight_slope(soft + reg * log_ratio) + reg * slack)
+
+        in_reg = None
+        if want_reg:  # KL(P | a ⊗ b)
+            p, moved = (a[..., None] * product(cost, f, g, reg, torch.stack([b, b * g], 2))).unbind(2)
+            spent = a * product(cost, f, g, reg, b, power=1)
+            in_reg = upstream * (total((p * f + moved - spent) / reg - p) + total(a) * total(b))
+        left, right = (upstream * a)[..., None], b[..., None]
+        if spec.symmetric:  # both tensors are the same points, pulled alike
+            in_cost = pull_back(cost, f, g, reg, 2 * left, right, [wanted[0], False])
+        else:
+            in_cost = pull_back(cost, f, g, reg, left, right, wanted)
+        in_a, in_b = weight_gradient(0) if want_a else None, weight_gradient(1) if want_b else None
+        return None, None, None, None, None, in_reg, in_a, in_b, None, None, *in_cost

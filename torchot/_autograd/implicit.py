@@ -1,0 +1,149 @@
+"""The potentials as functions of the problem, by the implicit function theorem.
+
+They are a fixed point of the Sinkhorn map, so their gradient needs one linear solve and no record of
+the iterations. All of it runs in float64: at small reg the system is a difference of near-equal terms.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._autograd.cost import Cost, Differentiable, partial_gradients
+from torchot._autograd.gibbs import product, softmin
+from torchot._autograd.kernel import kernel
+from torchot._backends.base import Gibbs
+from torchot._linear import Products, conjugate_gradient, inverse, plan_products, schur
+from torchot._numerics import total
+from torchot._penalties import L2
+from torchot._spec import Spec
+from torchot._warnings import warn
+
+_MAX_ITER = 5000
+# Without looking at values, the solve cannot stop early.
+_BLIND_ITER = 200
+
+
+def _diagonals(spec: Spec, products: Products, reg: Tensor, a: Tensor, b: Tensor) -> list[Tensor]:
+    marginals = products.rows(torch.ones_like(b)), products.columns(torch.ones_like(a))
+    return [mass + reg * penalty.compliance(mass) for mass, penalty in zip(marginals, spec.penalties, strict=True)]
+
+
+@kernel(lambda spec, rhs, *_: [rhs.new_empty(rhs.shape)])
+def _solve_schur(spec: Spec, rhs: Tensor, scale: Tensor, *tensors: Tensor) -> list[Tensor]:
+    """``scale`` is the size of the terms that cancelled in ``rhs``: below its rounding, nothing is left to solve."""
+    f, g, reg, a, b, *operands = tensors
+    backend, geometry = Cost(spec, operands).open()
+    products = plan_products(backend, geometry, Gibbs(f + reg * a.log(), g + reg * b.log(), reg))
+    rows, columns = _diagonals(spec, products, reg, a, b)
+    if spec.balanced:
+        rhs = rhs - columns * total(rhs) / total(columns)
+    preconditioner, eps = inverse(columns), torch.finfo(rhs.dtype).eps
+    tolerance = max(min(spec.tol / 100 or 1e-5, 1e-5), 1e-11, 30 * eps)
+    start = total(preconditioner * rhs.square())
+    goal = tolerance**2 * start + (100 * eps) ** 2 * total(preconditioner * scale.square())
+    # A plan that falls apart into blocks leaves S singular to rounding; the damping keeps it definite.
+    apply = schur(products, rows, columns * (1 + min(1000 * eps, 1e-6)))
+    may_sync = spec.tol > 0 or rhs.device.type == "cpu"
+    solution, size = conjugate_gradient(
+        apply, rhs, preconditioner, goal, _MAX_ITER if may_sync else _BLIND_ITER, may_sync
+    )
+    if may_sync and (failed := size > goal).any():
+        warn(
+            "the linear solve behind this gradient stopped at a relative residual of "
+            f"{(size / start)[failed].max().sqrt():.1e}, not {tolerance:.0e}, so the gradient is inexact; "
+            "a larger reg makes it easier"
+        )
+    return [solution]
+
+
+def _products(cost: Cost, f: Tensor, g: Tensor, reg: Tensor, a: Tensor, b: Tensor) -> Products:
+    return Products(
+        lambda w: a * product(cost, f, g, reg, b * w), lambda w: b * product(cost, g, f, reg, a * w, flipped=True)
+    )
+
+
+class _SolveSchur(Differentiable):
+    @staticmethod
+    def forward(spec: Spec, *tensors: Tensor) -> Tensor:
+        return _solve_schur(spec, (), *tensors)[0]
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        Differentiable.setup_context(ctx, (*inputs, output), None)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        (spec,), (_, _, *problem, solution) = ctx.plain, ctx.saved_tensors
+
+        def image(f: Tensor, g: Tensor, reg: Tensor, a: Tensor, b: Tensor, *operands: Tensor) -> list[Tensor]:
+            products = _products(Cost(spec, operands), f, g, reg, a, b)
+            return [schur(products, *_diagonals(spec, products, reg, a, b))(solution)]
+
+        adjoint = _SolveSchur.apply(spec, upstream, upstream.detach(), *problem)
+        return None, adjoint, None, *partial_gradients(image, problem, ctx.needs_input_grad[3:], [-adjoint])
+
+
+@kernel(lambda spec, f, g, *_: [f.new_empty(f.shape), g.new_empty(g.shape)])
+def _complete(spec: Spec, f: Tensor, g: Tensor, shift: Tensor, reg: Tensor, *tensors: Tensor) -> list[Tensor]:
+    """Solvers leave the potential of a point without mass arbitrary; this gives it its optimal value."""
+    cost, weights, potentials = Cost(spec, tensors[2:]), tensors[:2], [f, g]
+    for side, penalty in enumerate(spec.penalties):
+        offset, own = (2 * side - 1) * shift, weights[side]
+        marginal = penalty.marginal(potentials[side] + offset, own)
+        idle = (own if penalty.kind == L2 else marginal) <= 1e-20 * total(own)
+        if f.device.type != "cpu" or idle.any():
+            soft = softmin(cost, side, potentials[1 - side], weights, reg, shift) + offset
+            potentials[side] = torch.where(idle, penalty.potential(soft, own, reg) - offset, potentials[side])
+    return potentials
+
+
+def solved_potentials(cost: Cost, f: Tensor, g: Tensor, shift: Tensor, *problem: Tensor) -> Sequence[Tensor]:
+    """A solution's f and g for every point, as functions of the cost and of ``problem``: reg, a and b.
+
+    If the problem is balanced, whatever uses them must not tell (f, g) from (f − t, g + t).
+    """
+    return _Potentials.apply(cost.spec, f, g, shift, *problem, *cost.operands)
+
+
+class _Potentials(Differentiable):
+    @staticmethod
+    def forward(spec: Spec, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(potential.clone() for potential in _complete(spec, (), *tensors))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        Differentiable.setup_context(ctx, (inputs[0], *output, *inputs[3:]), None)
+
+    @staticmethod
+    def backward(ctx: Any, in_f: Tensor, in_g: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        f, g, shift, *problem = ctx.saved_tensors
+        spec = replace(ctx.plain[0], wide=True)
+        adjoints = _adjoints(Cost(spec, problem[3:]), in_f, in_g, f, g, shift, *problem[:3])
+
+        def sinkhorn_map(reg: Tensor, a: Tensor, b: Tensor, *operands: Tensor) -> list[Tensor]:
+            cost, (rows, columns) = Cost(spec, operands), spec.penalties
+            return [
+                rows.potential(softmin(cost, 0, g, (a, b), reg, shift) - shift, a, reg),
+                columns.potential(softmin(cost, 1, f, (a, b), reg, shift) + shift, b, reg),
+            ]
+
+        return None, None, None, None, *partial_gradients(sinkhorn_map, problem, ctx.needs_input_grad[4:], adjoints)
+
+
+def _adjoints(
+    cost: Cost, in_f: Tensor, in_g: Tensor, f: Tensor, g: Tensor, shift: Tensor, reg: Tensor, a: Tensor, b: Tensor
+) -> list[Tensor]:
+    """Solves (α, β) = (in_f, in_g) + Jᵀ(α, β), for the Jacobian J of the Sinkhorn map."""
+    row_penalty, column_penalty = cost.spec.penalties
+    soft_f, soft_g = softmin(cost, 0, g, (a, b), reg, shift), softmin(cost, 1, f, (a, b), reg, shift)
+    p, q = a * ((f - soft_f) / reg).clamp_max(80).exp(), b * ((g - soft_g) / reg).clamp_max(80).exp()
+    # One round of substitution first: it leaves nothing on the columns without mass.
+    alpha = in_f - a * product(cost, f, soft_g, reg, column_penalty.softmin_slope(q, reg) * in_g)
+    sent = row_penalty.softmin_slope(p, reg) * alpha
+    sent = torch.stack([sent, (sent.abs() + in_f.abs()).detach()], 2)
+    rhs, scale = (b[..., None] * product(cost, g, soft_f, reg, sent, flipped=True)).unbind(2)
+    w = _SolveSchur.apply(cost.spec, -rhs, scale.detach(), f, g, reg, a, b, *cost.operands)
+    return [alpha - a * product(cost, f, g, reg, b * w), in_g + (q + reg * column_penalty.compliance(q)) * w]

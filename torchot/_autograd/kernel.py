@@ -1,0 +1,83 @@
+"""Kernels: the only functions that read the values of tensors.
+
+A kernel takes a spec, plain arguments and tensors with one leading batch axis. In eager mode it is
+called directly. Under ``vmap`` or a tracer it is the opaque operator ``torchot::kernel``.
+"""
+
+import json
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._spec import Spec, spec_from_plain
+
+Body = Callable[..., Sequence[Tensor]]
+_KERNELS: dict[str, "Kernel"] = {}
+
+
+def is_transformed() -> bool:
+    """Whether torch is compiling, tracing or applying a ``torch.func`` transform."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._get_tracing_state() is not None
+        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    )
+
+
+class Kernel:
+    """``shapes`` takes the arguments of ``body`` and returns empty tensors like its results."""
+
+    def __init__(self, body: Body, shapes: Body) -> None:
+        self.body, self.shapes, self.name = body, shapes, body.__name__
+        _KERNELS[self.name] = self
+
+    def __call__(self, spec: Spec, plain: tuple[Any, ...], *tensors: Tensor) -> Sequence[Tensor]:
+        if not is_transformed() and all(type(tensor) is Tensor for tensor in tensors):
+            with torch.no_grad():
+                return self.body(spec, *plain, *tensors)
+        if spec.callback is not None:
+            raise ValueError("callback cannot be used under torch.compile or a torch.func transform")
+        call = json.dumps([self.name, spec.plain(), plain])
+        return torch.ops.torchot.kernel(call, [tensor.detach() for tensor in tensors])
+
+
+def kernel(shapes: Body) -> Callable[[Body], Kernel]:
+    return lambda body: Kernel(body, shapes)
+
+
+def _decode(call: str) -> tuple[Kernel, list[Any]]:
+    name, spec, plain = json.loads(call)
+    return _KERNELS[name], [spec_from_plain(spec), *plain]
+
+
+def _run(call: str, tensors: list[Tensor]) -> list[Tensor]:
+    chosen, arguments = _decode(call)
+    with torch.no_grad():
+        results = chosen.body(*arguments, *tensors)
+    # An operator may not return an alias, and its layout must be the one that was traced.
+    return [result.clone(memory_format=torch.contiguous_format) for result in results]
+
+
+def _fake(call: str, tensors: list[Tensor]) -> list[Tensor]:
+    chosen, arguments = _decode(call)
+    return list(chosen.shapes(*arguments, *tensors))
+
+
+def _vmap(info: Any, axes: Any, call: str, tensors: list[Tensor]) -> tuple[list[Tensor], list[int]]:
+    size = info.batch_size
+    stacks = [
+        tensor.expand(size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
+        for tensor, axis in zip(tensors, axes[1], strict=True)
+    ]
+    results = torch.ops.torchot.kernel(call, [stack.flatten(0, 1) for stack in stacks])
+    return [result.unflatten(0, stacks[0].shape[:2]) for result in results], [0] * len(results)
+
+
+_LIBRARY = torch.library.Library("torchot", "DEF")
+_LIBRARY.define("kernel(str call, Tensor[] tensors) -> Tensor[]", tags=(torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ())
+_LIBRARY.impl("kernel", _run, "CompositeExplicitAutograd")
+torch.library.register_fake("torchot::kernel", _fake, lib=_LIBRARY)
+torch.library.register_vmap("torchot::kernel", _vmap, lib=_LIBRARY)

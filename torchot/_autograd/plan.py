@@ -1,0 +1,68 @@
+"""The dense plan a ⊗ b · exp((f ⊕ g − C) / reg), differentiable in all of them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._autograd.cost import Cost, Differentiable, partial_gradients
+from torchot._autograd.kernel import kernel
+from torchot._backends.base import Gibbs
+from torchot._numerics import total, wide_dtype
+from torchot._spec import Spec
+
+
+def _plan_like(spec: Spec, u: Tensor, v: Tensor, reg: Tensor, *operands: Tensor) -> list[Tensor]:
+    dtype = wide_dtype(u.device) if spec.wide else operands[2].dtype
+    return [u.new_empty(*u.shape, v.shape[1], dtype=dtype)]
+
+
+@kernel(_plan_like)
+def _plan(spec: Spec, u: Tensor, v: Tensor, reg: Tensor, *operands: Tensor) -> list[Tensor]:
+    backend, geometry = Cost(spec, operands).open()
+    plan = backend.plan(geometry, Gibbs(u, v, reg))
+    return [plan if spec.wide else plan.to(operands[2].dtype)]
+
+
+def dense_plan(cost: Cost, f: Tensor, g: Tensor, reg: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    return _Plan.apply(cost.spec, f, g, reg, a, b, *cost.operands)
+
+
+def cost_gradients(cost: Cost, weights: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
+    """The gradients of Σ weights · C in the cost's tensors."""
+    sums: list[Any] = [None] * len(wanted)
+    for tile in cost.spec.form.bind(cost.tensors).tiles(1 if len(wanted) == 1 else None):
+        found = partial_gradients(
+            lambda *tensors, tile=tile: [cost.with_tensors(tensors).wide_geometry().compute(tile)],  # type: ignore[misc]
+            cost.tensors,
+            wanted,
+            [weights[tile]],
+        )
+        sums = [new if old is None else old + new for old, new in zip(sums, found, strict=True)]
+    return sums
+
+
+class _Plan(Differentiable):
+    @staticmethod
+    def forward(spec: Spec, f: Tensor, g: Tensor, reg: Tensor, a: Tensor, b: Tensor, *operands: Tensor) -> Tensor:
+        return _plan(spec, (), f + reg * a.log(), g + reg * b.log(), reg, *operands)[0]
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        f, g, reg, a, b, *operands = ctx.saved_tensors
+        _, _, _, want_reg, want_a, want_b, _, _, *wanted = ctx.needs_input_grad
+        cost = Cost(ctx.plain[0], operands).widened()
+        plan = dense_plan(cost, f, g, reg, a, b)
+        pulls = upstream * plan / reg[..., None]
+        in_reg = in_a = in_b = None
+        if want_reg:
+            reference = a[:, :, None] * b[:, None]
+            exponents = (torch.where(plan == 0, 1, plan) / torch.where(plan == 0, 1, reference)).log()
+            in_reg = -total((pulls * exponents).flatten(1))
+        if want_a:
+            in_a = (upstream * dense_plan(cost, f, g, reg, torch.ones_like(a), b)).sum(2)
+        if want_b:
+            in_b = (upstream * dense_plan(cost, f, g, reg, a, torch.ones_like(b))).sum(1)
+        in_cost = [-pulls.to(operands[2].dtype)] if len(wanted) == 1 else cost_gradients(cost, -pulls, wanted)
+        return None, pulls.sum(2), pulls.sum(1), in_reg, in_a, in_b, None, None, *in_cost

@@ -1,0 +1,1 @@
+"""How reductions over a cost are computed. A backend knows no solver."""

@@ -1,0 +1,188 @@
+"""The reductions that every backend offers, and their split into tiles.
+
+Potentials are (batch, n) or (batch, m) and ``reg`` is (batch, 1), all in the device's widest type.
+Anything with a further axis is in the geometry's type.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchot._geometry.base import TILE_ELEMENTS, WHOLE, Geometry, Tile
+from torchot._geometry.clouds import CloudGeometry
+from torchot._geometry.matrix import MatrixGeometry
+from torchot._numerics import matmul, memory_budget, weighted
+from torchot._penalties import EXACT, MOST_MASS, Penalty
+from torchot._program import Program
+
+
+class Iterate(NamedTuple):
+    """Where a sweep is taken. Items that are not ``running`` may be skipped.
+
+    A relaxed row's mass depends on its softmin less ``shift``, which keeps g small enough for float32.
+    """
+
+    g: Tensor
+    reg: Tensor
+    shift: Tensor
+    rho: Tensor
+    running: Tensor
+
+    def row_masses(self, penalty: int, a: Tensor, f: Tensor) -> Tensor:
+        if penalty == EXACT:
+            return a
+        masses = a * Penalty(penalty, self.rho).log_ratio(f - self.shift, a, self.reg).exp()
+        return torch.where(a == 0, 0, masses.clamp_max(MOST_MASS))
+
+
+Sweeper = Callable[[Iterate], tuple[Tensor, Tensor]]
+
+
+class Gibbs(NamedTuple):
+    """The matrix P = exp((u ⊕ v − C) / reg)."""
+
+    u: Tensor
+    v: Tensor
+    reg: Tensor
+
+    def at(self, tile: Tile) -> "Gibbs":
+        return Gibbs(self.u[tile], self.v[tile.items], self.reg[tile.items])
+
+    def transposed(self) -> "Gibbs":
+        return Gibbs(self.v, self.u, self.reg)
+
+
+class Backend(ABC):
+    """Subclasses reduce over what ``_takes_whole`` accepts; the rest reaches them as tiles of a matrix."""
+
+    name: str
+
+    def refusal(self, geometry: Geometry) -> str | None:
+        """Why this backend cannot serve the geometry, if it cannot."""
+        return None
+
+    def stores(self, geometry: Geometry) -> bool:
+        """Whether to compute the cost once and keep it."""
+        size = geometry.batch * geometry.n * geometry.m * geometry.dtype.itemsize
+        return geometry.stored is None and size <= memory_budget()
+
+    def stores_plan(self, geometry: Geometry) -> bool:
+        """Whether to form a plan that will be applied many times."""
+        return geometry.batch * geometry.n * geometry.m * geometry.dtype.itemsize <= memory_budget()
+
+    def costs(self, geometry: Geometry) -> Tensor:
+        return geometry.matrix()
+
+    def sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int = EXACT) -> Sweeper:
+        """The sweep: f = softmin(g + reg log b), and the column sums of the plan with ``row_masses``.
+
+        Rows without weight get f = 0.
+        """
+        if self._takes_whole(geometry):
+            return self._sweeper(geometry, a, b, penalty, keep=True)
+
+        def sweep(at: Iterate) -> tuple[Tensor, Tensor]:
+            f, columns = torch.empty_like(a), torch.zeros_like(b)
+            for tile in self._tiles(geometry):
+                block, items = MatrixGeometry(geometry.block(tile)), tile.items
+                sweep_tile = self._sweeper(block, a[tile], b[items], penalty, keep=False)
+                f[tile], sums = sweep_tile(Iterate(*(field[items] for field in at)))
+                columns[items] += sums
+            return f, columns
+
+        return sweep
+
+    def runs_programs(self, geometry: Geometry) -> bool:
+        return False
+
+    def run(self, geometry: Geometry, program: Program, inputs: Sequence[Tensor | float]) -> list[Tensor]:
+        """Runs a recorded solver to its end, where ``runs_programs`` allows."""
+        raise NotImplementedError
+
+    def softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
+        """−reg log Σⱼ exp((vⱼ − Cᵢⱼ) / reg), (batch, n)."""
+        return self._rows(geometry, lambda part, tile: self._softmin(part, v[tile.items], reg[tile.items]))
+
+    def hardmin(self, geometry: Geometry, v: Tensor) -> Tensor:
+        """The c-transform minⱼ Cᵢⱼ − vⱼ, (batch, n)."""
+        return self._rows(geometry, lambda part, tile: self._hardmin(part, v[tile.items]))
+
+    def plan(self, geometry: Geometry, gibbs: Gibbs) -> Tensor:
+        return self._rows(geometry, lambda part, tile: self._plan(part, gibbs.at(tile)))
+
+    def product(self, geometry: Geometry, gibbs: Gibbs, right: Tensor, power: int = 0) -> Tensor:
+        """(P · C^power) @ right, from (batch, m, k) to (batch, n, k)."""
+        return self._rows(geometry, lambda part, tile: self._product(part, gibbs.at(tile), right[tile.items], power))
+
+    def pull_back(
+        self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int, wanted: Sequence[bool]
+    ) -> list[Tensor | None]:
+        """The gradients of Σ W · C in the geometry's tensors, for W = P · (left @ rightᵀ) · (1 − C / reg)^power."""
+
+        def weights(tile: Tile) -> Tensor:
+            costs, local = geometry.block(tile), gibbs.at(tile)
+            plan = self.plan(MatrixGeometry(costs), local)
+            if power:
+                plan = weighted(plan, 1 - costs / local.reg[..., None].to(costs.dtype))
+            if left.shape[2] == 1:
+                return plan.mul_(left[tile]).mul_(right[tile.items].mT)
+            return plan.mul_(matmul(left[tile], right[tile.items].mT))
+
+        if isinstance(geometry, MatrixGeometry):
+            return [self._gather(geometry, weights)]
+        gradients = [
+            torch.zeros_like(tensor, memory_format=torch.contiguous_format) if want else None
+            for tensor, want in zip(geometry.tensors, wanted, strict=True)
+        ]
+        for tile in geometry.tiles():
+            geometry.pull_back(tile, weights(tile), gradients)
+        return gradients
+
+    def _tiles(self, geometry: Geometry) -> list[Tile]:
+        return list(geometry.tiles(None if geometry.stored is None else 1))
+
+    def _rows(self, geometry: Geometry, reduce: Callable[[Geometry, Tile], Tensor]) -> Tensor:
+        if self._takes_whole(geometry):
+            return reduce(geometry, WHOLE)
+        return self._gather(geometry, lambda tile: reduce(MatrixGeometry(geometry.block(tile)), tile))
+
+    def _gather(self, geometry: Geometry, reduce: Callable[[Tile], Tensor]) -> Tensor:
+        first, *others = self._tiles(geometry) or [WHOLE]
+        rows = reduce(first)
+        if not others:
+            return rows
+        gathered = rows.new_empty(geometry.batch, geometry.n, *rows.shape[2:])
+        gathered[first] = rows
+        for tile in others:
+            gathered[tile] = reduce(tile)
+        return gathered
+
+    def _takes_whole(self, geometry: Geometry) -> bool:
+        return geometry.stored is not None and geometry.stored.numel() <= TILE_ELEMENTS
+
+    def _product(self, geometry: Geometry, gibbs: Gibbs, right: Tensor, power: int) -> Tensor:
+        plan = self._plan(geometry, gibbs)
+        for _ in range(power):
+            plan = weighted(plan, geometry.block(WHOLE))
+        return matmul(plan, right)
+
+    @abstractmethod
+    def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
+        """``keep`` says that it will be called again, so that a stored kernel can pay off."""
+
+    @abstractmethod
+    def _softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _hardmin(self, geometry: Geometry, v: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _plan(self, geometry: Geometry, gibbs: Gibbs) -> Tensor: ...
+
+
+def has_formula(geometry: Geometry) -> bool:
+    """Whether a fused kernel does better with the points than BLAS or the user's function would."""
+    return isinstance(geometry, CloudGeometry) and not geometry.is_product

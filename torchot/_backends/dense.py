@@ -1,0 +1,54 @@
+"""Reductions in plain torch, on any device, one tile at a time."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchot._backends.base import Backend, Gibbs, Iterate, Sweeper
+from torchot._geometry.base import WHOLE, Geometry
+
+
+def _exponents(geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
+    offsets, scale = (v / reg).to(geometry.dtype), (-1 / reg).to(geometry.dtype)
+    return torch.addcmul(offsets[:, None], geometry.block(WHOLE), scale[:, None])
+
+
+def _exp_(exponents: Tensor) -> Tensor:
+    """In place, with zero for anything near underflow: denormals are slow in exp and in what follows."""
+    floor = math.log(torch.finfo(exponents.dtype).tiny) + 6
+    return torch.nn.functional.threshold_(exponents.clamp_min_(floor).exp_(), math.exp(floor + 1), 0)
+
+
+def _row_kernel(geometry: Geometry, v: Tensor, reg: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The kernel with each row's largest entry scaled to 1, its row sums, and the softmin."""
+    exponents = _exponents(geometry, v, reg)
+    tops = exponents.amax(2).nan_to_num(math.nan, math.inf, 0)
+    kernel = _exp_(exponents.sub_(tops[..., None]))
+    sums = kernel.sum(2).to(v.dtype)
+    return kernel, sums, -reg * (tops + sums.log())
+
+
+class DenseBackend(Backend):
+    name = "dense"
+
+    def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
+        log_b, empty = b.log(), a == 0
+
+        def sweep(at: Iterate) -> tuple[Tensor, Tensor]:
+            kernel, sums, f = _row_kernel(geometry, at.g + at.reg * log_b, at.reg)
+            masses = at.row_masses(penalty, a, f)
+            weights = torch.where(masses == 0, 0, masses / sums).to(kernel.dtype)
+            return f.masked_fill_(empty, 0), kernel.mul_(weights[..., None]).sum(1).to(b.dtype)
+
+        return sweep
+
+    def _softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
+        return _row_kernel(geometry, v, reg)[2]
+
+    def _hardmin(self, geometry: Geometry, v: Tensor) -> Tensor:
+        return (geometry.block(WHOLE) - v[:, None].to(geometry.dtype)).amin(2).to(v.dtype)
+
+    def _plan(self, geometry: Geometry, gibbs: Gibbs) -> Tensor:
+        u, v, reg = gibbs
+        return _exp_(_exponents(geometry, v, reg).add_((u / reg).to(geometry.dtype)[..., None]))

@@ -1,0 +1,113 @@
+"""Puts the arguments of an entry point together as a problem, checking their types and shapes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchot._data import Argument, common_batch_shape, common_device, common_dtype, read
+from torchot._geometry.base import Form
+from torchot._numerics import wide_dtype
+from torchot._options import Options, number
+from torchot._problem import Layout, Problem, Term
+from torchot._result import OTResult
+
+
+class Side(NamedTuple):
+    """The points of one side: the argument and the axis that count them."""
+
+    source: Argument
+    axis: int
+
+
+class Builder:
+    """Holds what is common to every kind of cost: the batch, the weights, reg and the warm start."""
+
+    def __init__(self, rows: Side, columns: Side, a: Any, b: Any, reg: Any, options: Options) -> None:
+        self.options = options
+        weights = [None if value is None else read(name, value, 1) for name, value in (("a", a), ("b", b))]
+        start, reg = _read_start(options.potentials_init), _read_reg(reg)
+        sources, given = [rows.source, columns.source], [side for side in weights if side is not None]
+        arguments = [*sources, *given, *[x for x in (reg, start) if isinstance(x, Argument)]]
+        self.device, self.dtype = common_device(arguments), common_dtype(sources, given)
+        self.batch_shape = common_batch_shape(arguments)
+        self.batch = 1
+        for size in self.batch_shape:
+            self.batch *= size
+        self.wide = wide_dtype(self.device)
+        self.dtype = self.dtype if self.wide == torch.float64 else self.wide
+
+        self.uniform = not given
+        self.a, self.b = self._weights(rows, weights[0]), self._weights(columns, weights[1])
+        if isinstance(reg, Argument):
+            self.reg = reg.flat(self.batch_shape, self.wide, self.device)[:, None]
+        else:
+            self.reg = torch.full((self.batch, 1), reg, dtype=self.wide, device=self.device)
+        self.cold = self.start = self.reg.new_empty(self.batch, 0)
+        if start is not None:
+            _check_length(start, columns)
+            self.start = start.flat(self.batch_shape, self.wide, self.device).detach()
+        counts = rows.source.counts(rows.axis), columns.source.counts(columns.axis)
+        self.layout = Layout(self.batch_shape, self.dtype, *counts)
+
+    def flat(self, argument: Argument, copy: bool = True) -> Tensor:
+        return argument.flat(self.batch_shape, self.dtype, self.device, copy)
+
+    def _weights(self, side: Side, given: Argument | None) -> Tensor:
+        if given is not None:
+            _check_length(given, side)
+            return given.flat(self.batch_shape, self.wide, self.device)
+        size, counts = side.source.size(side.axis), side.source.counts(side.axis)
+        if counts is None:
+            return torch.full((self.batch, size), 1 / size, dtype=self.wide, device=self.device)
+        lengths = torch.tensor(counts, dtype=self.wide, device=self.device)[:, None]
+        return (torch.arange(size, device=self.device) < lengths) / lengths
+
+    def solve(
+        self, costs: Sequence[tuple[Form, Sequence[Tensor]]], points: tuple[Tensor, ...] = (), symmetric: bool = False
+    ) -> OTResult:
+        """``costs`` are from a to b and, to debias, from a to a and from b to b, which may be ``symmetric``."""
+        solver, spec = self.options.resolve(costs[0][0], self.dtype, self.uniform)
+        rows, columns = spec.penalties
+        if spec.reg_type == "entropy" and not spec.balanced and self.options.unbalanced_type == "L2":
+            if self.layout.row_counts or self.layout.column_counts:
+                raise ValueError("reg_type='entropy' with unbalanced_type='L2' cannot take lists; solve each item")
+        terms = [Term(spec, self.a, self.b, self.reg, self.start, tuple(costs[0][1]))]
+        for (form, tensors), weights in zip(costs[1:], (self.a, self.b), strict=False):
+            if rows.kind != columns.kind or rows.rho != columns.rho:
+                raise ValueError(f"debias needs the same penalty on both sides, but unbalanced is {self.options.unbalanced}")
+            own = replace(spec, form=form, symmetric=symmetric, verbose=False, callback=None)
+            terms.append(Term(own, weights, weights, self.reg, self.cold, tuple(tensors)))
+        return solver(Problem(tuple(terms), self.layout, points))
+
+
+def _check_length(given: Argument, side: Side) -> None:
+    source, axis = side
+    own, expected = given.counts(0), source.counts(axis)
+    if given.size(0) != source.size(axis) or (own != expected and len({*(own or ()), *(expected or ())}) > 1):
+        raise ValueError(
+            f"{given.name} has length {own or given.size(0)}, but {source.name} has "
+            f"{expected or source.size(axis)} points on that side; they must match"
+        )
+
+
+def _read_reg(reg: Any) -> Argument | float:
+    if isinstance(reg, Tensor | list | tuple) or getattr(reg, "ndim", 0) > 0:
+        argument = read("reg", reg, 0)
+        # As in torch, a single number on the CPU goes with any device.
+        return argument if argument.values.ndim else Argument("reg", argument.values, 0, False, False)
+    value = 0.0 if reg is None else number("reg", reg, "a positive, finite number or a tensor of them", zero=True)
+    if value == 0:
+        raise NotImplementedError("unregularised transport is not implemented; pass a positive reg")
+    return value
+
+
+def _read_start(potentials: Any) -> Argument | None:
+    """f follows from g in the first sweep, so only g is kept."""
+    if potentials is None:
+        return None
+    if not isinstance(potentials, list | tuple) or len(potentials) != 2:
+        raise TypeError(f"potentials_init is a {type(potentials).__name__}; it must be a pair (f, g)")
+    return read("potentials_init", potentials[1], 1)

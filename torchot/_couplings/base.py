@@ -1,0 +1,50 @@
+"""What every kind of solution offers to ``OTResult``. All tensors here have one batch axis."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._autograd.cost import Cost
+from torchot._numerics import no_autocast
+from torchot._problem import Solution, Term
+
+
+class Coupling(ABC):
+    def __init__(self, term: Term, solution: Solution) -> None:
+        self.term, self.solution = term, solution
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(self.term.spec, (self.solution.route, self.solution.stored, *self.term.tensors))
+
+    def get(self, output: str, *arguments: Any) -> Any:
+        """Calls the method named ``output``, in a way that ``torch.compile`` can follow."""
+        if torch.compiler.is_compiling():
+            from torchot._compile import traced_output
+
+            return traced_output(self.term.spec.plain(), self.term.operands, tuple(self.solution), output, arguments)
+        with no_autocast(self.term.a.device):
+            return getattr(self, output)(*arguments)
+
+    @abstractmethod
+    def value(self) -> Tensor: ...
+
+    @abstractmethod
+    def value_linear(self) -> Tensor: ...
+
+    @abstractmethod
+    def potentials(self) -> Sequence[Tensor]: ...
+
+    @abstractmethod
+    def plan(self) -> Tensor: ...
+
+    @abstractmethod
+    def apply(self, side: int, vectors: Tensor) -> Tensor:
+        """P @ vectors for side 0, and Pᵀ @ vectors for side 1."""
+
+    @abstractmethod
+    def average(self, side: int, vectors: Tensor) -> Tensor:
+        """``apply``, divided by the marginal."""

@@ -1,0 +1,64 @@
+"""The plan a ⊗ b · exp((f ⊕ g − C) / reg)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchot._autograd.cost import Cost
+from torchot._autograd.envelope import Envelope
+from torchot._autograd.gibbs import product, softmin
+from torchot._autograd.implicit import solved_potentials
+from torchot._autograd.plan import dense_plan
+from torchot._couplings.base import Coupling
+from torchot._numerics import total
+from torchot._penalties import TINY
+
+
+class Entropic(Coupling):
+    def _attached(self) -> tuple[Cost, Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """The cost, f, g, reg, a and b, with gradients attached."""
+        cost, reg, (a, b), solution = self.cost, self.term.reg, self.term.weights(), self.solution
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.term.operands):
+            cost = cost.widened()  # the terms of an implicit gradient cancel, and must do so exactly
+        f, g = solved_potentials(cost, solution.f, solution.g, solution.shift, reg, a, b)
+        return cost, f, g, reg, a, b
+
+    def value(self) -> Tensor:
+        term, (f, g, shift, value, *_), weights = self.term, self.solution, self.term.weights()
+        value = Envelope.apply(term.spec, value, f, g, shift, term.reg, *weights, *self.cost.operands)
+        if term.spec.reg_type != "entropy":
+            return value
+        for own, given, penalty in zip(weights, (term.a, term.b), term.spec.penalties, strict=True):
+            entropy = total(own * (own.clamp_min(TINY).log() + 0.5))
+            value = value + penalty.divergence(own, given) + term.reg * entropy
+        return value - term.reg * total(weights[0]) * total(weights[1])
+
+    def value_linear(self) -> Tensor:
+        cost, f, g, reg, a, b = self._attached()
+        return total(a * product(cost, f, g, reg, b, power=1))
+
+    def potentials(self) -> Sequence[Tensor]:
+        _, f, g, _, a, b = self._attached()
+        balanced = self.term.spec.balanced
+        shift = (total(a * f) - total(b * g)) / (2 * total(a)) if balanced else self.solution.shift
+        return f - shift, g + shift
+
+    def plan(self) -> Tensor:
+        return dense_plan(*self._attached())
+
+    def apply(self, side: int, vectors: Tensor) -> Tensor:
+        cost, f, g, reg, a, b = self._attached()
+        if side:
+            f, g, a, b = g, f, b, a
+        return a[..., None] * product(cost, f, g, reg, b[..., None] * vectors, flipped=side == 1)
+
+    def average(self, side: int, vectors: Tensor) -> Tensor:
+        cost, f, g, reg, *weights = self._attached()
+        other, factors = (g, f)[side], weights[1 - side][..., None]
+        with torch.no_grad():  # any row scaling cancels in the ratio; this one cannot underflow
+            own = softmin(cost, side, other, weights, reg)
+        centre = ((factors * vectors).sum(1, keepdim=True) / factors.sum(1, keepdim=True)).detach()
+        right = torch.cat([factors, factors * (vectors - centre)], 2)
+        sums = product(cost, own, other, reg, right, flipped=side == 1)
+        return centre + sums[..., 1:] / torch.where(sums[..., :1] == 0, 1, sums[..., :1])

@@ -1,0 +1,91 @@
+"""The interface of a cost, and the tiles that keep work on it within bounded memory."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+TILE_ELEMENTS = 1 << 22
+
+
+class Tile(NamedTuple):
+    """Some rows of some batch items, against all columns."""
+
+    items: slice
+    rows: slice
+
+
+WHOLE = Tile(slice(None), slice(None))
+
+
+class Survey(NamedTuple):
+    """Per item: the range of the cost, and the size of the terms that cancel when it is computed."""
+
+    spread: Tensor
+    cancellation: Tensor | float = 0.0
+
+
+class Form(Protocol):
+    """A geometry without its tensors, which autograd must see one by one."""
+
+    def bind(self, tensors: Sequence[Tensor], stored: Tensor | None = None) -> "Geometry": ...
+
+    def plain(self) -> tuple[Any, ...]:
+        """A tag and the fields, as ``torchot._spec`` reads them back."""
+
+
+class Geometry(ABC):
+    """A batch of n × m costs, made from ``tensors``. ``stored`` is the whole matrix, where it is at hand."""
+
+    def __init__(self, form: Form, tensors: Sequence[Tensor], stored: Tensor | None, n: int, m: int) -> None:
+        self.form, self.tensors, self.stored = form, tuple(tensors), stored
+        self.batch, self.n, self.m = tensors[0].shape[0], n, m
+        self.dtype, self.device = tensors[0].dtype, tensors[0].device
+
+    @abstractmethod
+    def compute(self, tile: Tile) -> Tensor:
+        """The costs of a tile, in differentiable operations."""
+
+    @abstractmethod
+    def transposed(self) -> "Geometry": ...
+
+    @abstractmethod
+    def survey(self, reg: Tensor) -> Survey:
+        """NaN where the cost holds one."""
+
+    @abstractmethod
+    def check(self, a: Tensor, b: Tensor, exact: tuple[bool, bool]) -> None:
+        """Raises ValueError unless the costs are usable with these weights, each ``exact`` or relaxed."""
+
+    @abstractmethod
+    def pull_back(self, tile: Tile, weights: Tensor, gradients: Sequence[Tensor | None]) -> None:
+        """Adds the gradient of Σ weights · C over the tile to those ``gradients`` that are given."""
+
+    @property
+    def footprint(self) -> int:
+        """How many numbers ``compute`` holds for each pair."""
+        return 1
+
+    def block(self, tile: Tile) -> Tensor:
+        return self.compute(tile) if self.stored is None else self.stored[tile]
+
+    def tiles(self, footprint: int | None = None) -> Iterator[Tile]:
+        rows = max(1, TILE_ELEMENTS // (self.m * (footprint or self.footprint)))
+        items = max(1, rows // self.n)
+        for item in range(0, self.batch, items):
+            for row in range(0, self.n, rows):
+                yield Tile(slice(item, item + items), slice(row, row + rows))
+
+    def matrix(self) -> Tensor:
+        if self.batch * self.n * self.m * self.footprint <= TILE_ELEMENTS:
+            return self.compute(WHOLE)
+        costs = torch.empty(self.batch, self.n, self.m, dtype=self.dtype, device=self.device)
+        for tile in self.tiles():
+            costs[tile] = self.compute(tile)
+        return costs
+
+    def widened(self) -> "Geometry":
+        """The same cost, computed in float64."""
+        return self.form.bind([tensor.double() for tensor in self.tensors])

@@ -1,0 +1,124 @@
+"""Two point clouds under a built-in metric."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._geometry.base import Geometry, Survey, Tile
+from torchot._geometry.matrix import describe_item
+from torchot._geometry.metrics import Kind, Metric
+from torchot._numerics import matmul, total, wide_dtype
+
+# Above this dimension a squared distance is cheaper as a matrix product.
+LOW_DIMENSION = 16
+
+
+def check_points(name: str, points: Tensor) -> None:
+    if (bad := (~points.isfinite()).nonzero()).numel():
+        item, point, coordinate = bad[0].tolist()
+        raise ValueError(
+            f"{name} holds {points[item, point, coordinate].item()} in point {point}"
+            f"{describe_item(item, len(points))}; coordinates must be finite"
+        )
+
+
+@dataclass(frozen=True)
+class Clouds:
+    metric: Metric
+
+    def bind(self, tensors: Sequence[Tensor], stored: Tensor | None = None) -> "CloudGeometry":
+        return CloudGeometry(self, tensors[0], tensors[1], stored)
+
+    def plain(self) -> tuple[Any, ...]:
+        return ("clouds", self.metric.kind, self.metric.power, self.metric.radius)
+
+
+class CloudGeometry(Geometry):
+    def __init__(self, form: Clouds, x: Tensor, y: Tensor, stored: Tensor | None = None) -> None:
+        super().__init__(form, (x, y), stored, x.shape[1], y.shape[1])
+        self.metric, self.x, self.y, self.dim = form.metric, x, y, x.shape[2]
+        self.is_product = self.metric.kind == Kind.SQEUCLIDEAN and self.dim > LOW_DIMENSION
+
+    @property
+    def footprint(self) -> int:
+        return 1 if self.is_product else self.dim
+
+    def transposed(self) -> Geometry:
+        return self.form.bind([self.y, self.x], None if self.stored is None else self.stored.mT)
+
+    @cached_property
+    def _centred(self) -> tuple[Tensor, Tensor]:
+        """Far from the origin, |x|² + |y|² − 2⟨x, y⟩ would cancel to nothing."""
+        centre = self.x.detach().mean(1, keepdim=True)
+        x = self.x - centre
+        return x, x if self.y is self.x else self.y - centre
+
+    @cached_property
+    def _squared_norms(self) -> tuple[Tensor, Tensor]:
+        x, y = self._centred
+        return x.square().sum(2), y.square().sum(2)
+
+    def _differences(self, tile: Tile) -> Tensor:
+        # Coordinates come first: torch reduces slowly over a short last axis.
+        return self.x[tile].mT[..., None] - self.y[tile.items].mT.contiguous()[:, :, None]
+
+    def compute(self, tile: Tile) -> Tensor:
+        if not self.is_product:
+            return self.metric.profile(self.metric.term(self._differences(tile)).sum(1))
+        (x, y), (x_norms, y_norms) = self._centred, self._squared_norms
+        costs = matmul(-2 * x[tile], y[tile.items].mT)
+        return costs.add_(x_norms[tile][:, :, None]).add_(y_norms[tile.items][:, None])
+
+    def pull_back(self, tile: Tile, weights: Tensor, gradients: Sequence[Tensor | None]) -> None:
+        in_x, in_y = gradients
+        if self.is_product:
+            x, y = self._centred[0][tile], self._centred[1][tile.items]
+            if in_x is not None:
+                in_x[tile].add_(weights.sum(2)[..., None] * x - matmul(weights, y), alpha=2)
+            if in_y is not None:
+                in_y[tile.items].add_(weights.sum(1)[..., None] * y - matmul(weights.mT, x), alpha=2)
+            return
+        differences = self._differences(tile)
+        weights = weights * self.metric.slope(self.metric.term(differences).sum(1))
+        pulls = weights[:, None] * self.metric.direction(differences)
+        if in_x is not None:
+            in_x[tile] += pulls.sum(3).mT
+        if in_y is not None:
+            in_y[tile.items] -= pulls.sum(2).mT
+
+    @cached_property
+    def _cost_bounds(self) -> Tensor:
+        """The least and the greatest cost between the two bounding boxes, (2, batch, 1)."""
+        x, y = self.x, self.y
+        gaps = torch.stack([x.amin(1) - y.amax(1), y.amin(1) - x.amax(1)]).to(wide_dtype(self.device))
+        reach = torch.stack([gaps.amax(0).clamp_min(0), gaps.amin(0)])
+        return self.metric.profile(total(self.metric.term(reach)))
+
+    def survey(self, reg: Tensor) -> Survey:
+        least, greatest = self._cost_bounds
+        if not self.is_product:
+            return Survey(greatest - least)
+        x_norms, y_norms = self._squared_norms
+        return Survey(greatest - least, 2 * (x_norms.mean(1) + y_norms.mean(1))[:, None])
+
+    def check(self, a: Tensor, b: Tensor, exact: tuple[bool, bool]) -> None:
+        if self.metric.radius is not None:
+            self._check_directions("X_a", self.x, a)
+            self._check_directions("X_b", self.y, b)
+        if not (self._cost_bounds <= torch.finfo(self.dtype).max).all():
+            check_points("X_a", self.x)
+            check_points("X_b", self.y)
+            raise ValueError(f"the costs between X_a and X_b overflow {self.dtype}; scale the points down")
+
+    def _check_directions(self, name: str, points: Tensor, weights: Tensor) -> None:
+        check_points(name, points)
+        if (bad := ((points == 0).all(2) & (weights > 0)).nonzero()).numel():
+            item, point = bad[0].tolist()
+            raise ValueError(
+                f"{name} holds the zero vector in point {point}{describe_item(item, self.batch)}; "
+                "the cosine and spherical metrics need points with a direction"
+            )

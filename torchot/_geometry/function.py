@@ -1,0 +1,146 @@
+"""Two point clouds under a user's function, evaluated one block at a time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+from torchot._geometry.base import TILE_ELEMENTS, Form, Geometry, Tile
+from torchot._geometry.clouds import check_points
+from torchot._geometry.matrix import Matrix, ScannedGeometry
+from torchot._numerics import memory_budget, no_autocast
+
+CostFunction = Callable[[Tensor, Tensor], Tensor]
+
+
+class _Swap(TorchFunctionMode):
+    """Passes every tensor that a torch function is given through ``swap``."""
+
+    def __init__(self, swap: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.swap = swap
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = tree_map_only(Tensor, self.swap, (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
+def _evaluate(function: CostFunction, x: Tensor, y: Tensor) -> Tensor:
+    with no_autocast(x.device):
+        costs = function(x, y)
+    if not isinstance(costs, Tensor):
+        raise TypeError(f"metric returned {type(costs).__name__}; it must return a tensor of costs")
+    if costs.shape != (x.shape[0], y.shape[0]):
+        raise ValueError(
+            f"metric returned shape {tuple(costs.shape)} for blocks of shape {tuple(x.shape)} and "
+            f"{tuple(y.shape)}; it must return one cost for each pair, {(x.shape[0], y.shape[0])}"
+        )
+    return costs.to(x.dtype)
+
+
+def _find_parameters(function: CostFunction, x: Tensor, y: Tensor) -> list[Tensor] | None:
+    """The tensors with gradients that the function holds, or None if it hides some from torch functions."""
+    found: dict[int, Tensor] = {}
+
+    def record(tensor: Tensor) -> Tensor:
+        return found.setdefault(id(tensor), tensor).detach() if tensor.requires_grad else tensor
+
+    x, y = x[0, :2].detach(), y[0, :3].detach()
+    with _Swap(record):
+        _evaluate(function, x, y)
+    # With every parameter found and replaced, nothing is left to pass a gradient to.
+    detached = {key: tensor.detach() for key, tensor in found.items()}
+    return None if _evaluate_with(function, x, y, detached).requires_grad else list(found.values())
+
+
+def _evaluate_with(function: CostFunction, x: Tensor, y: Tensor, stand_ins: dict[int, Tensor]) -> Tensor:
+    if not stand_ins:
+        return _evaluate(function, x, y)
+    with _Swap(lambda tensor: stand_ins.get(id(tensor), tensor)):
+        return _evaluate(function, x, y)
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """Binds (x, y, *stand-ins for the parameters), which makes the function pure."""
+
+    function: CostFunction
+    parameters: tuple[Tensor, ...]
+    dtype: torch.dtype
+    flipped: bool = False
+
+    def bind(self, tensors: Sequence[Tensor], stored: Tensor | None = None) -> "FunctionGeometry":
+        return FunctionGeometry(self, tensors, stored)
+
+    def plain(self) -> tuple[Any, ...]:
+        return ("function", self.function, self.parameters, self.dtype)
+
+
+class FunctionGeometry(ScannedGeometry):
+    name = "metric"
+    form: Function
+
+    def __init__(self, form: Function, tensors: Sequence[Tensor], stored: Tensor | None) -> None:
+        super().__init__(form, tensors, stored, tensors[0].shape[1], tensors[1].shape[1])
+
+    @property
+    def footprint(self) -> int:
+        return self.tensors[0].shape[2]  # most functions broadcast over the coordinates
+
+    def transposed(self) -> Geometry:
+        x, y, *parameters = self.tensors
+        form = replace(self.form, flipped=not self.form.flipped)
+        return form.bind([y, x, *parameters], None if self.stored is None else self.stored.mT)
+
+    def _costs(self, x: Tensor, y: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+        form = self.form
+        stand_ins = {id(old): new.to(old.dtype) for old, new in zip(form.parameters, parameters, strict=True)}
+        x, y = (y, x) if form.flipped else (x, y)
+        pairs = zip(x.to(form.dtype), y.to(form.dtype), strict=True)
+        costs = torch.stack([_evaluate_with(form.function, *pair, stand_ins) for pair in pairs])
+        return (costs.mT if form.flipped else costs).to(self.dtype)
+
+    def compute(self, tile: Tile) -> Tensor:
+        x, y, *parameters = self.tensors
+        return self._costs(x[tile], y[tile.items], parameters)
+
+    def pull_back(self, tile: Tile, weights: Tensor, gradients: Sequence[Tensor | None]) -> None:
+        places = [tile, tile.items, *[...] * len(self.form.parameters)]
+        leaves = [
+            tensor[place].detach().requires_grad_(gradient is not None)  # type: ignore[index]
+            for tensor, place, gradient in zip(self.tensors, places, gradients, strict=True)
+        ]
+        with torch.enable_grad():
+            costs = self._costs(leaves[0], leaves[1], leaves[2:])
+        if costs.requires_grad:
+            costs.backward(weights, inputs=[leaf for leaf in leaves if leaf.requires_grad])
+        for leaf, place, gradient in zip(leaves, places, gradients, strict=True):
+            if gradient is not None and leaf.grad is not None:
+                gradient[place] += leaf.grad  # type: ignore[index]
+
+    def check(self, a: Tensor, b: Tensor, exact: tuple[bool, bool]) -> None:
+        check_points("X_a", self.tensors[0])
+        check_points("X_b", self.tensors[1])
+        super().check(a, b, exact)
+
+
+def function_cost(function: CostFunction, x: Tensor, y: Tensor, traced: bool) -> tuple[Form, list[Tensor]]:
+    """Small problems become a matrix through ordinary autograd, as do those that torch is tracing."""
+    (batch, n, dim), m = x.shape, y.shape[1]
+    if not traced and batch * n * m * dim > TILE_ELEMENTS:
+        parameters = _find_parameters(function, x, y)
+        if parameters is not None:
+            copies = [parameter.clone() for parameter in parameters]
+            return Function(function, tuple(parameters), x.dtype), [x, y, *copies]
+        if batch * n * m * x.element_size() > memory_budget():
+            raise ValueError(
+                "metric holds parameters inside a custom autograd function or compiled code, so its "
+                f"{n} × {m} costs would have to be stored; write it in plain torch operations, or "
+                "raise TORCHOT_MEMORY_MB"
+            )
+    blocks = [_evaluate(function, x[item], y[item]) for item in range(batch)]
+    return Matrix("metric"), [torch.stack(blocks) if blocks else x.new_empty(0, n, m)]

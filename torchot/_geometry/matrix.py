@@ -1,0 +1,106 @@
+"""A cost given as a matrix, and the scans that any cost without a formula needs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._geometry.base import Geometry, Survey, Tile
+
+# Beside a cost this many times reg, float64 cannot tell reg from zero: the pair is as good as forbidden.
+_FORBIDDING = 1e15
+
+
+def describe_item(item: int, batch: int) -> str:
+    return f" of batch item {item}" if batch > 1 else ""
+
+
+class ScannedGeometry(Geometry):
+    """A cost that is known only through its entries. ``name`` is the argument that it came from."""
+
+    name: str
+
+    @cached_property
+    def _extremes(self) -> tuple[Tensor, Tensor]:
+        if self.stored is not None:
+            return self.stored.amin((1, 2))[:, None], self.stored.amax((1, 2))[:, None]
+        low = torch.full((self.batch, 1), math.inf, dtype=self.dtype, device=self.device)
+        high = -low
+        for tile in self.tiles():
+            block = self.block(tile).flatten(1)
+            low[tile.items] = low[tile.items].minimum(block.amin(1, keepdim=True))
+            high[tile.items] = high[tile.items].maximum(block.amax(1, keepdim=True))
+        return low, high
+
+    def survey(self, reg: Tensor) -> Survey:
+        low, high = self._extremes
+        ceiling = low + _FORBIDDING * reg
+        if self.device.type == "cpu" and not (high > ceiling).any():
+            return Survey(high - low)
+        high, ceiling = low.clone(), ceiling.to(self.dtype)
+        for tile in self.tiles():
+            block = self.block(tile).flatten(1)
+            allowed = torch.where(block < ceiling[tile.items], block, -math.inf)
+            high[tile.items] = high[tile.items].maximum(allowed.amax(1, keepdim=True))
+        return Survey(high - low)
+
+    def check(self, a: Tensor, b: Tensor, exact: tuple[bool, bool]) -> None:
+        low, high = self._extremes
+        if (high - low).isfinite().all():
+            return
+        reachable = torch.zeros_like(b, dtype=torch.bool)
+        for tile in self.tiles():
+            block = self.block(tile)
+            if (bad := (block.isnan() | block.isneginf()).nonzero()).numel():
+                item, row, column = bad[0].tolist()
+                place = f"row {tile.rows.start + row}, column {column}"
+                place += describe_item(tile.items.start + item, self.batch)
+                raise ValueError(
+                    f"{self.name} has the cost {block[item, row, column].item()} in {place}; "
+                    "costs must be finite, or +inf to forbid a pair"
+                )
+            allowed = block.isfinite() & (a[tile][:, :, None] > 0) & (b[tile.items][:, None] > 0)
+            reachable[tile.items] |= allowed.any(1)
+            stranded = ~allowed.any(2) & (a[tile] > 0) & exact[0]
+            self._refuse_stranded("row", stranded, tile.items.start, tile.rows.start)
+        self._refuse_stranded("column", ~reachable & (b > 0) & exact[1], 0, 0)
+
+    def _refuse_stranded(self, line: str, stranded: Tensor, first_item: int, first_line: int) -> None:
+        if stranded.any():
+            item, index = stranded.nonzero()[0].tolist()
+            raise ValueError(
+                f"{self.name} is infeasible: {line} {first_line + index}"
+                f"{describe_item(first_item + item, self.batch)} has mass, "
+                "but its cost to every point with mass is +inf"
+            )
+
+
+@dataclass(frozen=True)
+class Matrix:
+    name: str = "M"
+
+    def bind(self, tensors: Sequence[Tensor], stored: Tensor | None = None) -> "MatrixGeometry":
+        return MatrixGeometry(tensors[0], self)
+
+    def plain(self) -> tuple[Any, ...]:
+        return ("matrix", self.name)
+
+
+class MatrixGeometry(ScannedGeometry):
+    def __init__(self, costs: Tensor, form: Matrix = Matrix()) -> None:  # noqa: B008
+        super().__init__(form, (costs,), costs, costs.shape[1], costs.shape[2])
+        self.name = form.name
+
+    def compute(self, tile: Tile) -> Tensor:
+        return self.tensors[0][tile]
+
+    def transposed(self) -> Geometry:
+        return self.form.bind([self.tensors[0].mT])
+
+    def pull_back(self, tile: Tile, weights: Tensor, gradients: Sequence[Tensor | None]) -> None:
+        if gradients[0] is not None:
+            gradients[0][tile] += weights

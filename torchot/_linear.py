@@ -1,0 +1,84 @@
+"""The linear system behind Newton's method and implicit gradients.
+
+It is the dual's Hessian with the row potentials eliminated,
+
+    S w = (q + column_give) · w − Pᵀ (P w / (p + row_give)),
+
+where p and q are the marginals of P, and a give is zero for an exact marginal. With both exact, S is a
+graph Laplacian: constants are its null space.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchot._backends.base import Backend, Gibbs
+from torchot._geometry.base import Geometry
+from torchot._numerics import matmul, total
+
+Product = Callable[[Tensor], Tensor]
+# On a GPU, iterations between two looks at whether all items are done.
+SYNC_PERIOD = 8
+
+
+class Products(NamedTuple):
+    """w ↦ P w and w ↦ Pᵀ w."""
+
+    rows: Product
+    columns: Product
+
+
+def matrix_products(plan: Tensor) -> Products:
+    def times(matrix: Tensor) -> Product:
+        if len(matrix) == 1 and matrix.dtype == torch.float64:  # BLAS has a faster routine for one vector
+            return lambda w: (matrix[0] @ w[0])[None]
+        return lambda w: matmul(w[:, None].to(matrix.dtype), matrix.mT)[:, 0].to(w.dtype)
+
+    return Products(times(plan), times(plan.mT))
+
+
+def plan_products(backend: Backend, geometry: Geometry, gibbs: Gibbs, may_store: bool = True) -> Products:
+    if may_store and backend.stores_plan(geometry):
+        return matrix_products(backend.plan(geometry, gibbs))
+
+    def times(side: Geometry, matrix: Gibbs) -> Product:
+        return lambda w: backend.product(side, matrix, w[..., None].to(side.dtype))[..., 0].to(w.dtype)
+
+    return Products(times(geometry, gibbs), times(geometry.transposed(), gibbs.transposed()))
+
+
+def inverse(values: Tensor) -> Tensor:
+    """Zero for a point without mass, which takes no part in the system."""
+    negligible = values < (1e-150 if values.dtype == torch.float64 else 1e-30)
+    return torch.where(negligible, 0, 1 / torch.where(negligible, 1, values))
+
+
+def schur(products: Products, row_diagonal: Tensor, column_diagonal: Tensor) -> Product:
+    row_inverse = inverse(row_diagonal)
+    return lambda w: column_diagonal * w - products.columns(products.rows(w) * row_inverse)
+
+
+def conjugate_gradient(
+    apply: Product, rhs: Tensor, preconditioner: Tensor, goal: Tensor, max_iter: int, may_sync: bool
+) -> tuple[Tensor, Tensor]:
+    """Solves until ⟨r, preconditioner · r⟩ ≤ goal, item by item. Returns the solution and that measure."""
+    solution, residual = torch.zeros_like(rhs), rhs
+    direction = preconditioner * residual
+    size = total(residual * direction)
+    running = size > goal
+    period = 1 if rhs.device.type == "cpu" else SYNC_PERIOD
+    for iteration in range(max_iter):
+        if may_sync and iteration % period == 0 and not running.any():
+            break
+        image = apply(direction)
+        curvature = total(direction * image)
+        running = running & (curvature > 0)
+        step = torch.where(running, size / curvature, 0)
+        solution, residual = solution.addcmul(step, direction), residual.addcmul(step, image, value=-1)
+        scaled = preconditioner * residual
+        size, previous = total(residual * scaled), size
+        running = running & (size > goal)
+        direction = scaled.addcmul(torch.where(running, size / previous, 0), direction)
+    return solution + 0 * size, size  # a NaN must reach the solution

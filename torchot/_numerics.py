@@ -1,0 +1,63 @@
+"""Precision and memory: the few facts about a device that the rest of the package shares."""
+
+import os
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+
+_DEFAULT_MEMORY_MB = 256
+
+
+def memory_budget() -> int:
+    """Bytes that one solve may spend on a stored cost. A stored kernel may take half as much again."""
+    setting = os.environ.get("TORCHOT_MEMORY_MB", "")
+    if not setting:
+        return _DEFAULT_MEMORY_MB << 20
+    if not setting.isdecimal():
+        raise ValueError(f"TORCHOT_MEMORY_MB must be a whole number of mebibytes, got {setting!r}")
+    return int(setting) << 20
+
+
+def device_memory(device: torch.device) -> float:
+    """All the bytes that the device has, as far as that is known."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2.0**36
+
+
+def wide_dtype(device: torch.device) -> torch.dtype:
+    """The type of everything of size n or m: float64 wherever the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def no_autocast(device: torch.device) -> AbstractContextManager[object]:
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+def _matmul_is_rounded(device: torch.device) -> bool:
+    library = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    precision = getattr(getattr(library, "matmul", None), "fp32_precision", None)
+    if precision is None:  # before torch 2.9
+        return torch.get_float32_matmul_precision() != "highest"
+    return precision not in ("none", "ieee")
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """A product in full precision. TF32 is a global setting, so it is stepped around, not switched off."""
+    if left.dtype == torch.float32 and _matmul_is_rounded(left.device):
+        wide = wide_dtype(left.device)
+        return (left.to(wide) @ right.to(wide)).float()
+    return left @ right
+
+
+def total(values: Tensor) -> Tensor:
+    """Sums (batch, k) to (batch, 1), the shape of every per-item number."""
+    return values.sum(-1, keepdim=True)
+
+
+def weighted(weights: Tensor, values: Tensor) -> Tensor:
+    """``weights * values``, in which a zero weight silences an infinite value."""
+    return weights * torch.where((weights == 0) & values.isinf(), 0, values)

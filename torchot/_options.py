@@ -1,0 +1,116 @@
+"""The keyword options that all entry points share, checked and turned into a spec."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import torch
+
+from torchot._backends.select import NAMES
+from torchot._geometry.base import Form
+from torchot._geometry.metrics import NAMED_METRICS, Metric, power_metric
+from torchot._penalties import EXACT, KL, L2, Penalty
+from torchot._spec import Callback, Spec
+from torchot.costs import Power
+from torchot.solvers import FISTA, LBFGS, Newton, Sinkhorn
+from torchot.solvers._base import Solver
+
+Unbalanced = float | Sequence[float] | None
+
+_METHODS: Mapping[str, Solver] = {"fista": FISTA(), "sinkhorn": Sinkhorn(), "newton": Newton(), "lbfgs": LBFGS()}
+
+
+def choice(name: str, value: Any, accepted: Sequence[str], other: str = "") -> str:
+    if isinstance(value, str) and value in accepted:
+        return value
+    kind = ValueError if isinstance(value, str) else TypeError
+    raise kind(f"{name} is {value!r}; it must be one of {', '.join(map(repr, accepted))}{other}")
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} is {value!r}; it must be True or False")
+    return value
+
+
+def number(name: str, value: Any, accepted: str, *, zero: bool = False, infinite: bool = False) -> float:
+    """A positive, finite number, unless ``zero`` or ``infinite`` is allowed."""
+    if isinstance(value, bool) or not isinstance(value, float | int | Real):
+        raise TypeError(f"{name} is {value!r}; it must be {accepted}")
+    value = float(value)
+    if not ((value > 0 or (zero and value == 0)) and (infinite or value < math.inf)):
+        raise ValueError(f"{name} is {value}; it must be {accepted}")
+    return value
+
+
+def count(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | Integral):
+        raise TypeError(f"{name} is {value!r}; it must be a whole number")
+    if value < 1:
+        raise ValueError(f"{name} is {value}; it must be at least 1")
+    return int(value)
+
+
+def read_metric(metric: Any) -> Metric | None:
+    """None for a function, which has no fused kernel."""
+    if type(metric) is Power and not isinstance(metric.p, torch.Tensor):
+        return power_metric(float(metric.p))
+    if callable(metric):
+        return None
+    return NAMED_METRICS[choice("metric", metric, list(NAMED_METRICS), ", a costs object or a function")]
+
+
+class Options(NamedTuple):
+    reg_type: Any = "KL"
+    unbalanced: Unbalanced = None
+    unbalanced_type: str = "KL"
+    method: str | Solver = "auto"
+    backend: str = "auto"
+    tol: float | None = None
+    max_iter: int | None = None
+    potentials_init: Any = None
+    check_inputs: bool = True
+    verbose: bool = False
+    callback: Callback | None = None
+
+    def penalties(self) -> tuple[Penalty, Penalty]:
+        kind = KL if choice("unbalanced_type", self.unbalanced_type, ("KL", "L2")) == "KL" else L2
+        if self.unbalanced is None:
+            if kind != KL:
+                raise ValueError("unbalanced_type applies only together with unbalanced=ρ")
+            return Penalty(EXACT, 0.0), Penalty(EXACT, 0.0)
+        pair = self.unbalanced if isinstance(self.unbalanced, list | tuple) else (self.unbalanced,) * 2
+        accepted = "a positive number or a pair of them, with inf for an exact marginal"
+        if len(pair) != 2:
+            raise ValueError(f"unbalanced is {pair!r}; it must be {accepted}")
+        rhos = [number("unbalanced", rho, accepted, infinite=True) for rho in pair]
+        rows, columns = [Penalty(EXACT, 0.0) if rho == math.inf else Penalty(kind, rho) for rho in rhos]
+        return rows, columns
+
+    def resolve(self, form: Form, dtype: torch.dtype, uniform: bool) -> tuple[Solver, Spec]:
+        tol = 1e-6 if dtype == torch.float64 else 1e-3
+        if self.tol is not None:
+            tol = number("tol", self.tol, "a finite number, zero or above", zero=True)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback is {self.callback!r}; it must be a function of (iteration, objective, error)")
+        solver = self._solver(tol)
+        return solver, Spec(
+            form,
+            solver._plain(),
+            choice("backend", self.backend, NAMES),
+            choice("reg_type", self.reg_type, ("KL", "entropy")),
+            self.penalties(),
+            tol,
+            None if self.max_iter is None else count("max_iter", self.max_iter),
+            flag("check_inputs", self.check_inputs),
+            flag("verbose", self.verbose),
+            uniform,
+            callback=self.callback,
+        )
+
+    def _solver(self, tol: float) -> Solver:
+        if isinstance(self.method, Solver):
+            return self.method
+        name = choice("method", self.method, ("auto", *_METHODS), ", or a module from torchot.solvers")
+        return _METHODS["fista" if name == "auto" else name]

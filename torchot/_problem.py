@@ -1,0 +1,71 @@
+"""A problem as solvers receive it, and what they give back."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchot._numerics import total
+from torchot._spec import Spec
+
+
+class Term(NamedTuple):
+    """One batch of transport problems. Every tensor has a single leading batch axis.
+
+    ``a``, ``b``, ``reg`` and ``start`` (a first g, or empty) are in the device's widest type.
+    """
+
+    spec: Spec
+    a: Tensor
+    b: Tensor
+    reg: Tensor
+    start: Tensor
+    tensors: tuple[Tensor, ...]
+
+    @property
+    def operands(self) -> tuple[Tensor, ...]:
+        return (self.a, self.b, self.reg, self.start, *self.tensors)
+
+    def weights(self) -> tuple[Tensor, Tensor]:
+        """The weights of the problem that is solved in its place."""
+        a, b, spec = self.a, self.b, self.spec
+        if spec.balanced:  # masses that differ by rounding would leave no feasible plan
+            return (a, b) if spec.uniform or spec.symmetric else (a, b * (total(a) / total(b)))
+        if spec.reg_type == "entropy":
+            return spec.penalties[0].entropy_weights(a, self.reg), spec.penalties[1].entropy_weights(b, self.reg)
+        return a, b
+
+
+def term_of(spec: Spec, operands: Any) -> Term:
+    return Term(spec, operands[0], operands[1], operands[2], operands[3], tuple(operands[4:]))
+
+
+class Solution(NamedTuple):
+    """The potentials are (f − shift, g + shift). ``route`` and ``stored`` are as in ``Cost``."""
+
+    f: Tensor
+    g: Tensor
+    shift: Tensor
+    value: Tensor
+    error: Tensor
+    converged: Tensor
+    n_iter: Tensor
+    route: Tensor
+    stored: Tensor
+
+
+class Layout(NamedTuple):
+    """How flat results go back to the caller's shapes. A ragged batch has the length of each item."""
+
+    batch_shape: tuple[int, ...]
+    dtype: torch.dtype
+    row_counts: tuple[int, ...] | None = None
+    column_counts: tuple[int, ...] | None = None
+
+
+class Problem(NamedTuple):
+    """``terms`` holds the transport from a to b and, with ``debias``, that of each measure to itself."""
+
+    terms: tuple[Term, ...]
+    layout: Layout
+    points: tuple[Tensor, ...] = ()

@@ -1,0 +1,211 @@
+"""The result of a solve, in the caller's shapes and types."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._autograd.kernel import is_transformed
+from torchot._backends.select import NAMES
+from torchot._couplings.base import Coupling
+from torchot._couplings.kinds import coupling_of
+from torchot._numerics import device_memory, total
+from torchot._operator import PlanOperator
+from torchot._problem import Problem, Solution
+from torchot._saving import restore, store
+
+
+class OTResult:
+    """What ``solve`` and its kin return. All but ``value`` is computed on first use.
+
+    Every floating output but ``marginal_error`` is differentiable. For a batch given as lists, outputs
+    whose size depends on the item are lists too. With ``debias``, ``value`` is the divergence,
+    ``converged`` covers all three terms, and the rest describes the transport from a to b.
+
+    >>> result = torchot.solve([[0, 5], [5, 0]], reg=0.1)
+    >>> result.plan.round(decimals=3), result.converged
+    (tensor([[0.5000, 0.0000],
+            [0.0000, 0.5000]]), tensor(True))
+    """
+
+    def __init__(self, problem: Problem, solutions: Sequence[Solution]) -> None:
+        couplings = [coupling_of(*pair) for pair in zip(problem.terms, solutions, strict=True)]
+        value, converged = couplings[0].get("value"), solutions[0].converged
+        if len(couplings) > 1:
+            term = problem.terms[0]
+            value = value - (couplings[1].get("value") + couplings[2].get("value")) / 2
+            converged = converged & solutions[1].converged & solutions[2].converged
+            if not term.spec.balanced:
+                value = value + term.reg / 2 * (total(term.a) - total(term.b)).square()
+        self._adopt(Problem(problem.terms[:1], problem.layout, problem.points), solutions[0], value, converged)
+
+    def _adopt(self, problem: Problem, solution: Solution, value: Tensor, converged: Tensor) -> None:
+        self._problem, self._solution, self._layout = problem, solution, problem.layout
+        self._value, self._converged = self._per_item(value.to(problem.layout.dtype)), self._per_item(converged)
+        self._cache: dict[tuple[str, bool, bool], Any] = {}
+        self._version = self._cost_version()
+
+    def _cost_version(self) -> int | None:
+        costs = self._problem.terms[0].tensors[0]
+        return None if is_transformed() or costs.is_inference() else costs._version
+
+    @property
+    def _coupling(self) -> Coupling:
+        if self._version is not None and self._cost_version() not in (None, self._version):
+            raise RuntimeError("M was changed in place after the solve; read this output first, or pass M.clone()")
+        return coupling_of(self._problem.terms[0], self._solution)
+
+    def _once(self, name: str, compute: Callable[[], Any]) -> Any:
+        if is_transformed():
+            return compute()
+        # An output that was first read under no_grad must not cost a later reader its gradient.
+        key = (name, torch.is_grad_enabled(), torch.is_inference_mode_enabled())
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
+
+    def _per_item(self, values: Tensor) -> Tensor:
+        return values.reshape(self._layout.batch_shape)
+
+    def _per_point(self, values: Tensor, *sides: int) -> Any:
+        """``sides`` says whose points run along the axes after the batch."""
+        layout, values = self._layout, values.to(self._layout.dtype)
+        if layout.row_counts is None and layout.column_counts is None:
+            return values.reshape(*layout.batch_shape, *values.shape[1:])
+        counts = [(layout.row_counts, layout.column_counts)[side] for side in sides]
+        return [
+            item[tuple([slice(None if lengths is None else lengths[index]) for lengths in counts])]
+            for index, item in enumerate(values.unbind(0))
+        ]
+
+    @property
+    def value(self) -> Tensor:
+        """The objective that was minimised, (...)."""
+        return self._value
+
+    @property
+    def value_linear(self) -> Tensor:
+        """⟨P, C⟩, (...)."""
+        return self._once(
+            "value_linear", lambda: self._per_item(self._coupling.get("value_linear").to(self._layout.dtype))
+        )
+
+    @property
+    def potentials(self) -> tuple[Any, Any]:
+        """(f, g) in the units of the cost, (..., n) and (..., m). If balanced, ⟨f, a⟩ = ⟨g, b⟩."""
+
+        def compute() -> tuple[Any, Any]:
+            f, g = self._coupling.get("potentials")
+            return self._per_point(f, 0), self._per_point(g, 1)
+
+        return self._once("potentials", compute)
+
+    def _last_iterate(self) -> Any:
+        """g as the solver left it, which costs no pass over the pairs. It is finite, to be fit for a warm start."""
+        return self._per_point((self._solution.g + self._solution.shift).nan_to_num(0, 0, 0), 1)
+
+    @property
+    def plan(self) -> Any:
+        """P, (..., n, m). One that memory cannot hold raises ``MemoryError``."""
+        return self._once("plan", lambda: self._per_point(self._dense_plan(), 0, 1))
+
+    def _dense_plan(self) -> Tensor:
+        f, g = self._solution.f, self._solution.g
+        size = f.numel() * g.shape[1] * self._layout.dtype.itemsize
+        if not torch.compiler.is_compiling() and size > device_memory(f.device) / 2:
+            raise MemoryError(
+                f"the {f.shape[1]} × {g.shape[1]} plan would take {size / 2**30:,.0f} GiB; "
+                "use plan_operator, which multiplies by it without forming it"
+            )
+        return self._coupling.get("plan")
+
+    @property
+    def sparse_plan(self) -> Any:
+        """The entries of P that are not zero, as a sparse COO tensor."""
+
+        def compute() -> Any:
+            plan = self.plan
+            return [item.to_sparse() for item in plan] if isinstance(plan, list) else plan.to_sparse()
+
+        return self._once("sparse_plan", compute)
+
+    @property
+    def plan_operator(self) -> PlanOperator:
+        """P as an object with ``@`` and ``.T``, which never forms it."""
+        return PlanOperator(self, 0)
+
+    def _marginal(self, side: int) -> Any:
+        ones = torch.ones_like((self._solution.g, self._solution.f)[side])[..., None]
+        return self._per_point(self._coupling.get("apply", side, ones)[..., 0], side)
+
+    @property
+    def marginal_a(self) -> Any:
+        """P1, (..., n)."""
+        return self._once("marginal_a", lambda: self._marginal(0))
+
+    @property
+    def marginal_b(self) -> Any:
+        """Pᵀ1, (..., m)."""
+        return self._once("marginal_b", lambda: self._marginal(1))
+
+    def _images(self, name: str, side: int) -> Any:
+        if not self._problem.points:
+            raise ValueError(f"{name} needs points, and solve has only a matrix; use solve_sample or plan_operator")
+        targets = self._problem.points[1 - side].to(self._solution.f.dtype)
+        return self._per_point(self._coupling.get("average", side, targets), side)
+
+    @property
+    def a_to_b(self) -> Any:
+        """Where each point of X_a goes on average, P X_b / P1, (..., n, d)."""
+        return self._once("a_to_b", lambda: self._images("a_to_b", 0))
+
+    @property
+    def b_to_a(self) -> Any:
+        """Where each point of X_b comes from on average, Pᵀ X_a / Pᵀ1, (..., m, d)."""
+        return self._once("b_to_a", lambda: self._images("b_to_a", 1))
+
+    @property
+    def converged(self) -> Tensor:
+        """Whether ``marginal_error`` is at most ``tol``, with room for rounding, (...)."""
+        return self._converged
+
+    @property
+    def marginal_error(self) -> Tensor:
+        """(‖P1 − a‖₁ + ‖Pᵀ1 − b‖₁) / the mass of P, (...).
+
+        A relaxed marginal is compared with the one that its potential asks for.
+        """
+        return self._per_item(self._solution.error.to(self._layout.dtype))
+
+    @property
+    def n_iter(self) -> Tensor:
+        """The iterations that each item took, (...)."""
+        return self._per_item(self._solution.n_iter)
+
+    @property
+    def method(self) -> str:
+        """The name of the method that ran."""
+        return self._problem.terms[0].spec.solver[0]
+
+    @property
+    def backend(self) -> str:
+        """The name of the backend that ran."""
+        route = self._solution.route
+        return NAMES[int(route[0, 1])] if len(route) else self._problem.terms[0].spec.backend
+
+    def __repr__(self) -> str:
+        shown = ("value", "converged", "marginal_error", "n_iter") if math.prod(self._value.shape) < 9 else ("value",)
+        return f"OTResult({', '.join(f'{name}={getattr(self, name)!r}' for name in (*shown, 'method'))})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return store(self._coupling, self._problem, self._value, self._converged)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._adopt(*restore(state))
+
+
+# A result is saved as plain values and tensors, so it is safe for torch.load's default mode.
+OTResult.__module__ = "torchot"
+torch.serialization.add_safe_globals([OTResult])

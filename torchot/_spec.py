@@ -1,0 +1,58 @@
+"""Everything about a problem that is not a tensor, and its form in plain values.
+
+The plain form passes through ``torch.compile`` and into saved results, so its fields only ever grow.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchot._geometry.base import Form
+from torchot._geometry.clouds import Clouds
+from torchot._geometry.function import Function
+from torchot._geometry.matrix import Matrix
+from torchot._geometry.metrics import Metric
+from torchot._penalties import EXACT, Penalty
+
+Callback = Callable[[int, Tensor, Tensor], object]
+
+_FORMS: dict[str, Callable[..., Form]] = {
+    "matrix": Matrix,
+    "clouds": lambda *fields: Clouds(Metric(*fields)),
+    "function": Function,
+}
+
+
+@dataclass(frozen=True)
+class Spec:
+    form: Form
+    solver: tuple[Any, ...]  # a method's name and its settings
+    backend: str
+    reg_type: str
+    penalties: tuple[Penalty, Penalty]
+    tol: float
+    max_iter: int | None
+    check: bool
+    verbose: bool
+    uniform: bool = False  # the weights are ours, and sum to 1
+    symmetric: bool = False  # both sides are the same measure
+    wide: bool = False  # costs are computed in float64, whatever the solve needed
+    callback: Callback | None = None
+
+    @property
+    def balanced(self) -> bool:
+        return self.penalties[0].kind == EXACT and self.penalties[1].kind == EXACT
+
+    def plain(self) -> tuple[Any, ...]:
+        rows, columns = self.penalties
+        penalties = ((rows.kind, rows.rho), (columns.kind, columns.rho))
+        options = (self.tol, self.max_iter, self.check, self.verbose, self.uniform, self.symmetric, self.wide)
+        return (self.form.plain(), self.solver, self.backend, self.reg_type, penalties, *options)
+
+
+def spec_from_plain(plain: Sequence[Any]) -> Spec:
+    (tag, *fields), solver, backend, reg_type, (rows, columns), *options = plain
+    penalties = (Penalty(*rows), Penalty(*columns))
+    return Spec(_FORMS[tag](*fields), tuple(solver), backend, reg_type, penalties, *options)

@@ -1,0 +1,147 @@
+"""Optimal transport as a loss and as a layer."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._api import Reg, solve, solve_sample
+from torchot._autograd.kernel import is_transformed
+from torchot._data import Data
+from torchot._geometry.function import CostFunction
+from torchot._geometry.matrix import Matrix
+from torchot._options import Options, Unbalanced, choice, flag, number, read_metric
+from torchot._spec import Callback
+from torchot.solvers._base import Solver
+
+__all__ = ["OTLayer", "OTLoss"]
+
+
+class _Transport(torch.nn.Module):
+    """Keeps reg and the options as attributes, so that parameters among them are registered."""
+
+    reg: Any
+
+    def __init__(self, reg: Reg, options: Options) -> None:
+        super().__init__()
+        options.resolve(Matrix(), torch.float32, True)
+        if isinstance(reg, Tensor) and not isinstance(reg, torch.nn.Parameter):
+            self.register_buffer("reg", reg)
+        else:
+            if isinstance(reg, int | float | str):
+                number("reg", reg, "a positive, finite number or a tensor of them", zero=True)
+            self.reg = reg
+        self._option_names = [name for name in options._fields if name != "potentials_init"]
+        for name in self._option_names:
+            setattr(self, name, getattr(options, name))
+
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._option_names}
+
+    def extra_repr(self) -> str:
+        changed = [(name, value) for name, value in self._options().items() if value != Options._field_defaults[name]]
+        return ", ".join(f"{name}={value!r}" for name, value in [("reg", self.reg), *changed])
+
+
+class OTLoss(_Transport):
+    """The loss OT(a, b) − ½OT(a, a) − ½OT(b, b) between point clouds; without ``debias``, OT(a, b).
+
+    Called on (X_a, X_b, a=None, b=None), shaped as for ``solve_sample``, whose options it takes.
+    ``reduction`` is ``"mean"``, ``"sum"`` or ``"none"`` over the batch. ``warm_start`` begins each solve
+    from the last one's potentials. A start that does not help is dropped after one sweep, and the answer
+    meets the same ``tol`` either way. Compiled and transformed calls start cold.
+
+    >>> loss = torchot.nn.OTLoss(reg=0.1)
+    >>> round(loss(torch.tensor([[0.0], [1.0]]), torch.tensor([[2.0], [3.0]])).item(), 2)
+    4.0
+    """
+
+    def __init__(
+        self,
+        reg: Reg,
+        metric: str | CostFunction = "sqeuclidean",
+        *,
+        debias: bool = True,
+        reduction: str = "mean",
+        warm_start: bool = False,
+        reg_type: Any = "KL",
+        unbalanced: Unbalanced = None,
+        unbalanced_type: str = "KL",
+        method: str | Solver = "auto",
+        backend: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        check_inputs: bool = True,
+        verbose: bool = False,
+        callback: Callback | None = None,
+    ) -> None:
+        options = Options(
+            reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
+            None, check_inputs, verbose, callback,
+        )  # fmt: skip
+        super().__init__(reg, options)
+        read_metric(metric)
+        self.metric, self.debias, self.warm_start = metric, flag("debias", debias), flag("warm_start", warm_start)
+        self.reduction = choice("reduction", reduction, ("mean", "sum", "none"))
+        if warm_start and tol == 0:
+            raise ValueError("warm_start with tol=0 would make the loss depend on earlier calls; give a positive tol")
+        self._last: tuple[Any, Any] | None = None
+
+    def forward(self, X_a: Data, X_b: Data, a: Data | None = None, b: Data | None = None) -> Tensor:
+        start = key = None
+        if self.warm_start and not is_transformed():
+            key = [_signature(argument) for argument in (X_a, X_b, a, b, self.reg)]
+            start = (None, self._last[1]) if self._last is not None and self._last[0] == key else None
+        result = solve_sample(
+            X_a, X_b, a, b, self.metric, self.reg, debias=self.debias, potentials_init=start, **self._options()
+        )
+        if key is not None:
+            self._last = key, result._last_iterate()
+        if self.reduction == "none":
+            return result.value
+        return result.value.mean() if self.reduction == "mean" else result.value.sum()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_last": None}
+
+
+def _signature(argument: Any) -> Any:
+    """Equal for two arguments between which potentials can be handed on."""
+    if isinstance(argument, list | tuple):
+        return [_signature(item) for item in argument]
+    return getattr(argument, "shape", None), getattr(argument, "device", None)
+
+
+class OTLayer(_Transport):
+    """Maps (M, a=None, b=None) to the optimal plan (..., n, m), with its true gradient.
+
+    It takes the options of ``solve``. Memory does not grow with the number of iterations.
+
+    >>> torchot.nn.OTLayer(reg=0.1)(torch.tensor([[0.0, 5.0], [5.0, 0.0]])).round(decimals=2)
+    tensor([[0.5000, 0.0000],
+            [0.0000, 0.5000]])
+    """
+
+    def __init__(
+        self,
+        reg: Reg,
+        *,
+        reg_type: Any = "KL",
+        unbalanced: Unbalanced = None,
+        unbalanced_type: str = "KL",
+        method: str | Solver = "auto",
+        backend: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        check_inputs: bool = True,
+        verbose: bool = False,
+        callback: Callback | None = None,
+    ) -> None:
+        options = Options(
+            reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
+            None, check_inputs, verbose, callback,
+        )  # fmt: skip
+        super().__init__(reg, options)
+
+    def forward(self, M: Data, a: Data | None = None, b: Data | None = None) -> Any:
+        return solve(M, a, b, self.reg, **self._options()).plan

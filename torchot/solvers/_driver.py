@@ -1,0 +1,145 @@
+"""The one driver of the methods that climb the semi-dual: start, precision, progress and verdict."""
+
+import math
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchot._autograd.cost import route_of
+from torchot._backends.base import Backend, Sweeper
+from torchot._geometry.base import Geometry
+from torchot._numerics import total, wide_dtype
+from torchot._problem import Solution, Term
+from torchot._program import Program
+from torchot.solvers._base import Solver, solver_from_plain
+from torchot.solvers._loops import record, run_in_torch
+from torchot.solvers._objectives import Measures, Relaxed
+from torchot.solvers._progress import report_failure, true_value, watching
+from torchot.solvers._recurrence import COOLING, Givens, Memory, Method, Position, Recurrence, State
+
+_MOST_STAGES = 12
+
+
+class SemiDualSolver(Solver):
+    """A method supplies ``_step``, and ``_begin`` if it has a memory."""
+
+    _default_max_iter: ClassVar[int] = 10_000
+    _recordable: ClassVar[bool] = True
+
+    def _begin(self, g: Tensor, number: Tensor) -> Memory:
+        return ()
+
+    def _step(self, at: Position, memory: Memory) -> tuple[Tensor, Memory]:
+        raise NotImplementedError
+
+    def _anneals(self) -> bool:
+        return True
+
+    def _cold_start(self, b: Tensor, reg: Tensor) -> Tensor:
+        return torch.zeros_like(b)
+
+    def _engine(self, term: Term, backend: Backend, geometry: Geometry, measures: Measures) -> tuple[Method, Sweeper]:
+        return self, backend.sweeper(geometry, measures.a, measures.b, term.spec.penalties[0].kind)
+
+    def _solve(self, term: Term, backend: Backend, geometry: Geometry) -> Solution:
+        spec = term.spec
+        # Averaging solves a symmetric problem in a few sweeps, whatever the method.
+        solver = _SYMMETRIC if spec.symmetric else self
+        max_iter = spec.max_iter or self._default_max_iter
+        measures = _measures(term)
+        may_sync = spec.tol > 0 or geometry.device.type == "cpu"
+        may_widen = may_sync and geometry.dtype != wide_dtype(geometry.device)
+        givens = solver._givens(term, geometry, measures, max_iter, may_widen)
+        with watching(term, measures, max_iter) as watch:
+            soft, state = solver._run(term, backend, geometry, measures, givens, watch)
+            widen = may_widen and not (state.noise.amax() <= givens.noise_limit)
+            if widen:
+                # The last sweep is taken again in float64, and counted once.
+                geometry = geometry.widened()
+                givens = givens._replace(
+                    g=state.g + state.shift,
+                    first_reg=state.reg,
+                    n_iter=state.n_iter - 1,
+                    eps=torch.finfo(geometry.dtype).eps / 2,
+                    noise_limit=math.inf,
+                )
+                if backend.stores(geometry):
+                    geometry.stored = backend.costs(geometry)
+                soft, state = solver._run(term, backend, geometry, measures, givens, watch)
+
+        # Rounding the plan to the caller's type moves its marginals too.
+        hidden = state.noise + torch.finfo(term.tensors[0].dtype).eps if widen else state.noise
+        converged = (state.error + hidden <= spec.tol) & (state.reg <= term.reg)
+        n_iter = state.n_iter.long()
+        if spec.tol > 0 and not converged.all():
+            report_failure(term, converged, state.error, hidden, n_iter, max_iter)
+        f, shift, value = _in_true_units(term, measures, soft, state)
+        route = route_of(geometry.batch, widen, backend)
+        return Solution(f, state.g, shift, value, state.error, converged, n_iter, route, soft)
+
+    def _givens(self, term: Term, geometry: Geometry, measures: Measures, max_iter: int, may_widen: bool) -> Givens:
+        reg, tol = term.reg, term.spec.tol
+        spread, cancellation = geometry.survey(reg)
+        poison = 0 * spread  # a NaN in the cost must reach the result, even from a point without weight
+        cold_reg = reg + poison
+        if self._anneals() and max_iter > 1:
+            cold_reg = (spread / 16).clamp(cold_reg, reg / COOLING**_MOST_STAGES)
+        warm = term.start.shape[1] > 0
+        g = term.start if warm else self._cold_start(measures.b, reg)
+        eps, noise_limit = torch.finfo(geometry.dtype).eps / 2, (tol or 1e-3) / 4 if may_widen else math.inf
+        return Givens(g, reg, reg + poison if warm else cold_reg, cold_reg, 0, max_iter, tol, eps, cancellation, noise_limit)
+
+    def _run(
+        self, term: Term, backend: Backend, geometry: Geometry, measures: Measures, givens: Givens, watch: Any
+    ) -> tuple[Tensor, State]:
+        kinds = (term.spec.penalties[0].kind, term.spec.penalties[1].kind)
+        if watch is None and self._recordable and backend.runs_programs(geometry):
+            soft, *state = backend.run(geometry, _program(self._plain(), kinds), (*measures, *givens))
+            return soft, State(*state)
+        method, sweep = self._engine(term, backend, geometry, measures)
+        return run_in_torch(Recurrence(method, kinds, measures, givens), sweep, givens.max_iter, givens.tol > 0, watch)
+
+
+class _Symmetric(SemiDualSolver):
+    """g ← (g + f) / 2, for the transport of a measure to itself (Feydy et al., Interpolating between
+    Optimal Transport and MMD using Sinkhorn Divergences)."""
+
+    _name = "symmetric"
+
+    def _anneals(self) -> bool:
+        return False
+
+    def _step(self, at: Position, memory: Memory) -> tuple[Tensor, Memory]:
+        f = at.soft
+        if isinstance(at.objective, Relaxed):
+            f = at.objective.row_potential(f, at.state.shift, at.state.reg)[0]
+        return (at.slope.g + f) / 2, memory
+
+
+_SYMMETRIC = _Symmetric()
+
+
+@lru_cache(maxsize=64)
+def _program(solver: tuple[Any, ...], kinds: tuple[int, int]) -> Program:
+    method: Any = solver_from_plain(solver)
+    return record(method, kinds)
+
+
+def _measures(term: Term) -> Measures:
+    (a, b), (rows, columns) = term.weights(), term.spec.penalties
+    if term.spec.uniform and term.spec.balanced:
+        return Measures(a, b, 1.0, 1.0, 0.0, 0.0)
+    mass_a, mass_b = total(a), total(b)
+    return Measures(a / mass_a, b / mass_b, mass_a, mass_b, rows.rho, columns.rho)
+
+
+def _in_true_units(term: Term, measures: Measures, soft: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
+    """The solution's f, shift and value, for the weights before they were normalised."""
+    reg, mass = term.reg, measures.mass_a
+    value = true_value(term, measures, state.objective)
+    if term.spec.balanced:
+        return soft if term.spec.uniform else soft - reg * mass.log(), torch.zeros_like(reg), value
+    kinds = (term.spec.penalties[0].kind, term.spec.penalties[1].kind)
+    return Relaxed(measures, kinds).row_potential(soft, state.shift, reg)[0] + state.shift, state.shift, value

@@ -1,0 +1,72 @@
+import math
+
+import torch
+from torch import Tensor
+
+from torchot._numerics import total
+from torchot._spec import Spec
+from torchot.solvers._driver import SemiDualSolver
+from torchot.solvers._recurrence import Memory, Position
+
+# After a restart the momentum resumes from here, not from nothing.
+_RESUMED_THETA = 3
+
+
+class FISTA(SemiDualSolver):
+    """Accelerated ascent on the smoothed semi-dual (An, Lei and Gu, Efficient Discrete Optimal
+    Transport Algorithm by Accelerated Gradient Descent).
+
+    The step is z = g + reg · log(b / column sums), followed by Nesterov's momentum. The momentum
+    restarts when it turns against the gradient, a step that lowers the objective is taken back, and
+    reg is annealed.
+
+    ``precondition=False`` is the paper's Algorithm 1 as printed: z = g + step · (b − column sums), with
+    no restart and no annealing. ``step`` defaults to reg, for which its rate is proved.
+
+    >>> solver = torchot.solvers.FISTA(precondition=False, step=0.5)
+    >>> round(torchot.solve([[0, 1], [1, 0]], reg=1.0, method=solver).value.item(), 4)
+    0.3799
+    """
+
+    _name = "fista"
+    _setting_names = ("precondition", "step")
+
+    def __init__(self, precondition: bool = True, step: float | None = None) -> None:
+        super().__init__()
+        if not isinstance(precondition, bool):
+            raise TypeError(f"precondition must be True or False, got {precondition!r}")
+        if step is not None and precondition:
+            raise ValueError("step applies only with precondition=False; the preconditioned form has none")
+        if step is not None and not (isinstance(step, int | float) and 0 < step < math.inf):
+            raise ValueError(f"step must be a positive number, got {step!r}")
+        self.precondition, self.step = precondition, step
+
+    def _refuse(self, spec: Spec) -> None:
+        if not self.precondition and not spec.balanced:
+            raise ValueError("method FISTA(precondition=False) solves balanced problems only; drop unbalanced")
+
+    def _anneals(self) -> bool:
+        return self.precondition
+
+    def _cold_start(self, b: Tensor, reg: Tensor) -> Tensor:
+        # The paper starts its ψ = g + reg log b from zero.
+        return torch.zeros_like(b) if self.precondition else torch.where(b > 0, -reg * b.log(), 0)
+
+    def _begin(self, g: Tensor, number: Tensor) -> Memory:
+        return g, number + 1, number
+
+    def _step(self, at: Position, memory: Memory) -> tuple[Tensor, Memory]:
+        (last_z, theta, last_objective), slope, fresh = memory, at.slope, at.state.fresh
+        theta = torch.where(fresh, 1, theta)
+        next_theta = (1 + (1 + 4 * theta * theta).sqrt()) / 2
+        momentum = (theta - 1) / next_theta
+        if not self.precondition:
+            z = slope.g + (self.step or at.state.reg) * slope.gradient
+            return z + momentum * (z - last_z), (z, next_theta, last_objective)
+
+        fell = ~fresh & (slope.objective < last_objective - at.slack)
+        z = torch.where(fell, last_z, slope.g + slope.direction)
+        move = at.objective.centred(z - last_z)
+        restart = fell | (~fresh & (total(slope.gradient * move) < 0))
+        memory = z, torch.where(restart, _RESUMED_THETA, next_theta), torch.where(fell, -math.inf, slope.objective)
+        return z + torch.where(restart, 0, momentum) * move, memory

@@ -1,0 +1,59 @@
+import torch
+from torch import Tensor
+
+from torchot._numerics import total
+from torchot._penalties import TINY
+from torchot.solvers._driver import SemiDualSolver
+from torchot.solvers._line_search import SEARCH_FIELDS, LineSearch
+from torchot.solvers._recurrence import Memory, Position
+
+
+class LBFGS(SemiDualSolver):
+    """Limited-memory BFGS on the semi-dual, with Sinkhorn's step as its preconditioner.
+
+    It keeps the last ``history`` moves, and shortens a step that does not raise the objective. Each
+    iteration is one sweep.
+
+    >>> torchot.solve([[0, 1], [1, 0]], reg=1.0, method=torchot.solvers.LBFGS(history=5)).method
+    'lbfgs'
+    """
+
+    _name = "lbfgs"
+    _setting_names = ("history",)
+
+    def __init__(self, history: int = 8) -> None:
+        super().__init__()
+        if isinstance(history, bool) or not isinstance(history, int) or not 1 <= history <= 100:
+            raise ValueError(f"history must be a whole number from 1 to 100, got {history!r}")
+        self.history = history
+
+    def _begin(self, g: Tensor, number: Tensor) -> Memory:
+        zeros = torch.full_like(g, 0)
+        return *LineSearch.begin(g, number), zeros, *(zeros, zeros, number) * self.history
+
+    def _step(self, at: Position, memory: Memory) -> tuple[Tensor, Memory]:
+        search, slope = LineSearch(*memory[:SEARCH_FIELDS]), at.slope
+        last_gradient, *flat = memory[SEARCH_FIELDS:]
+        accepted = search.accepts(at)
+
+        # Every trial, taken or not, measures the curvature along its move.
+        move, change = at.objective.centred(slope.g - search.base), last_gradient - slope.gradient
+        curvature = total(move * change)
+        valid = ~at.state.fresh & (curvature > TINY)
+        pairs = [(move, change, torch.where(valid, 1 / curvature, 0))]
+        for index in range(0, len(flat) - 3, 3):
+            pairs.append((flat[index], flat[index + 1], torch.where(at.state.fresh, 0, flat[index + 2])))
+
+        # The plain step is this diagonal times the gradient, but for its translation.
+        diagonal = at.state.reg / (torch.maximum(slope.columns + slope.gradient, slope.columns) + TINY)
+        rest, shares = slope.gradient, []
+        for step, difference, inverse in pairs:
+            shares.append(inverse * total(step * rest))
+            rest = rest - shares[-1] * difference
+        extra = diagonal * (rest - slope.gradient)
+        for (step, difference, inverse), share in zip(pairs[::-1], shares[::-1], strict=True):
+            extra = extra + (share - inverse * total(difference * (extra + slope.direction))) * step
+
+        g, search = search.advance(at, accepted, slope.direction + at.objective.centred(extra))
+        gradient = torch.where(accepted, slope.gradient, last_gradient)
+        return g, (*search, gradient, *(value for pair in pairs for value in pair))

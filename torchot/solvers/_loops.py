@@ -1,0 +1,67 @@
+"""Two ways to run a recurrence to its end: in torch, or recorded, inside a native backend."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._backends.base import Iterate, Sweeper
+from torchot._linear import SYNC_PERIOD
+from torchot._program import Extent, Program, Recorder, Symbol, assemble
+from torchot.solvers._objectives import Measures
+from torchot.solvers._recurrence import Givens, Method, Recurrence, State
+
+
+def run_in_torch(
+    recurrence: Recurrence, sweep: Sweeper, max_iter: int, may_sync: bool, watch: Callable[[State], None] | None
+) -> tuple[Tensor, State]:
+    """Returns the last sweep's softmin and the final state."""
+    objective, (state, memory) = recurrence.objective, recurrence.begin()
+    rho = torch.zeros_like(state.reg) + objective.row_rho
+    on_cpu = rho.device.type == "cpu"
+    soft, all_running = torch.zeros_like(objective.a), True
+    for iteration in range(1, max_iter + 1):
+        swept, columns = sweep(Iterate(state.g, state.reg, state.sweep_shift, rho, state.running))
+        rows = objective.row_totals(swept, state.shift, state.reg)
+        moved, memory = recurrence.advance(state, memory, swept, rows, columns)
+        if all_running:
+            soft, state = swept, moved
+        else:
+            soft = torch.where(state.running, swept, soft)
+            state = State(*(torch.where(state.running, new, old) for new, old in zip(moved, state, strict=True)))
+        if watch is not None:
+            watch(state)
+        all_running = False
+        if on_cpu or (may_sync and iteration % SYNC_PERIOD == 0):
+            count = int(state.running.sum())
+            if count == 0:
+                break
+            all_running = count == len(rho)
+    return soft, state
+
+
+def record(method: Method, kinds: tuple[int, int]) -> Program:
+    """Its inputs are the measures and the givens; its outputs are those of ``run_in_torch``."""
+    recorder = Recorder()
+
+    def symbols(count: int, *extents: Extent) -> list[Any]:
+        return [Symbol(recorder, extent) for extent in (*extents, *[Extent.SCALAR] * (count - len(extents)))]
+
+    measures = Measures(*symbols(len(Measures._fields), Extent.ROWS, Extent.COLUMNS))
+    givens = Givens(*symbols(len(Givens._fields), Extent.COLUMNS))
+    soft, columns = symbols(2, Extent.ROWS, Extent.COLUMNS)
+    recurrence = Recurrence(method, kinds, measures, givens)
+    first: list[Any] = [value for group in recurrence.begin() for value in group]
+    held = symbols(len(first), *(value.extent for value in first))
+    recorder.assign(held, first)
+    setup = recorder.take()
+
+    state, memory = State(*held[: len(State._fields)]), tuple(held[len(State._fields) :])
+    rows = recurrence.objective.row_totals(soft, state.shift, state.reg)
+    moved: list[Any] = [value for group in recurrence.advance(state, memory, soft, rows, columns) for value in group]
+    recorder.assign(held, moved)
+    sweep: list[Any] = [state.g, state.reg, state.sweep_shift, recurrence.objective.row_rho, state.running]
+    inputs: list[Any] = [*measures, *givens]
+    ports = [*inputs[:2], *sweep, soft, columns]
+    return assemble(recorder, setup, recorder.take(), inputs, held, [soft, *held[: len(state)]], kinds[0], ports)

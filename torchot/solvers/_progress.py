@@ -1,0 +1,66 @@
+"""What a user hears from a solver: progress while it runs, and why it stopped short."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from torchot._problem import Term
+from torchot._warnings import warn
+from torchot.solvers._objectives import Measures
+from torchot.solvers._recurrence import State
+
+
+def true_value(term: Term, measures: Measures, objective: Tensor) -> Tensor:
+    """The KL-regularised value, from the objective for normalised weights."""
+    mass, reg = measures.mass_a, term.reg
+    if not term.spec.balanced:
+        return mass * (objective + reg * measures.mass_b)
+    return objective if term.spec.uniform else mass * (objective + reg * (mass - 1 - mass.log()))
+
+
+@contextmanager
+def watching(term: Term, measures: Measures, max_iter: int) -> Iterator[Callable[[State], None] | None]:
+    spec = term.spec
+    if not spec.verbose and spec.callback is None:
+        yield None
+        return
+    from tqdm.auto import tqdm
+
+    reported = 0
+    with tqdm(total=None if spec.tol else max_iter, desc=spec.solver[0], disable=not spec.verbose) as bar:
+
+        def watch(state: State) -> None:
+            nonlocal reported
+            number = int(state.n_iter.max())
+            if number <= reported:  # a sweep that is taken again in float64, or past the end on a GPU
+                return
+            bar.set_postfix(error=f"{state.error.max():.1e}", reg=f"{state.reg.max():.1e}", refresh=False)
+            bar.update(number - reported)
+            reported = number
+            if spec.callback is not None:
+                spec.callback(number, true_value(term, measures, state.objective)[:, 0], state.error[:, 0])
+
+        yield watch
+
+
+def report_failure(term: Term, converged: Tensor, error: Tensor, hidden: Tensor, n_iter: Tensor, max_iter: int) -> None:
+    """``hidden`` is how much error rounding could hide."""
+    spec, failed = term.spec, ~converged
+    worst = int(torch.where(failed, error.nan_to_num(torch.inf), -1).argmax())
+    reached, noise = error[worst].item(), hidden[worst].item()
+    if reached != reached:
+        advice = "The inputs hold a NaN or an infinity, or the problem has no feasible plan."
+    elif n_iter[worst] < max_iter:
+        narrow = term.tensors[0].dtype != torch.float64
+        advice = f"Rounding hides errors below about {2 * noise:.0e} here: raise tol or reg"
+        advice += ", or pass float64 inputs." if narrow else "."
+    else:
+        advice = f"Raise max_iter (now {max_iter}), reg or tol; forbidden pairs may also leave no feasible plan."
+    items = f" for {int(failed.sum())} of {len(failed)} batch items" if len(failed) > 1 else ""
+    subject = "a self term of the debiased loss" if spec.symmetric else spec.solver[0]
+    warn(
+        f"{subject} did not converge{items}: marginal error {reached:.2e} after {int(n_iter[worst])} "
+        f"iterations, against tol={spec.tol:g}. {advice}"
+    )

@@ -1,0 +1,115 @@
+"""What happens between two sweeps, for every method: annealing, stopping, and the method's own step.
+
+It is free of branches, so the same lines run a whole batch in torch or, recorded, one item at a time in
+the native kernels.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchot._numerics import total
+from torchot.solvers._objectives import Balanced, Measures, Relaxed, Slope
+
+Memory = tuple[Tensor, ...]
+
+COOLING = 0.25  # reg falls by this factor from one stage to the next
+_STAGE_TOL = 0.05
+# A warm start with a larger error than this is dropped.
+_USEFUL_START = 0.3
+
+
+class Givens(NamedTuple):
+    """Per item, besides the measures. Those that are not tensors are numbers."""
+
+    g: Tensor
+    reg: Tensor
+    first_reg: Tensor
+    cold_reg: Tensor  # where annealing would begin without a warm start
+    n_iter: Any
+    max_iter: Any
+    tol: Any
+    eps: Any  # of the type in which costs are computed
+    cancellation: Any
+    noise_limit: Any  # past this, stop so that the solve can go on in float64
+
+
+class State(NamedTuple):
+    """Once ``running`` is false, all of it describes the last sweep."""
+
+    g: Tensor  # centred; the potential is g + shift
+    shift: Tensor
+    sweep_shift: Tensor
+    reg: Tensor
+    running: Tensor
+    fresh: Tensor  # the next sweep is the first of its stage
+    n_iter: Tensor
+    objective: Tensor
+    error: Tensor
+    noise: Tensor  # how much of the error rounding could hide
+
+
+class Position(NamedTuple):
+    """What a method knows when it takes a step."""
+
+    slope: Slope
+    soft: Tensor  # the softmin of each row
+    state: State
+    objective: Balanced | Relaxed
+    slack: Tensor  # a smaller fall of the objective is rounding
+
+
+class Method(Protocol):
+    def _begin(self, g: Tensor, number: Tensor) -> Memory:
+        """The first memory, made of arrays like g and like ``number``."""
+
+    def _step(self, at: Position, memory: Memory) -> tuple[Tensor, Memory]:
+        """The next g. The memory is stale whenever ``at.state.fresh`` holds."""
+
+
+class Recurrence:
+    def __init__(self, method: Method, kinds: tuple[int, int], measures: Measures, givens: Givens) -> None:
+        self.method, self.givens, self.b = method, givens, measures.b
+        self.objective = Relaxed(measures, kinds) if any(kinds) else Balanced(measures)
+
+    def _centre(self, g: Tensor) -> tuple[Tensor, Tensor]:
+        shift = total(self.b * g)
+        return torch.where(self.b > 0, g - shift, 0), shift
+
+    def begin(self) -> tuple[State, Memory]:
+        reg = self.givens.first_reg
+        g, shift = self._centre(self.givens.g)
+        zero = torch.full_like(reg, 0)
+        sweep_shift, true = self.objective.sweep_shift(shift, reg), zero < 1
+        state = State(g, shift, sweep_shift, reg, true, true, zero + self.givens.n_iter, zero, zero, zero)
+        return state, self.method._begin(g, zero)
+
+    def advance(
+        self, state: State, memory: Memory, soft: Tensor, rows: list[Tensor], columns: Tensor
+    ) -> tuple[State, Memory]:
+        givens, reg, n_iter = self.givens, state.reg, state.n_iter + 1
+        slope = self.objective.slope(state.g, state.shift, reg, rows, columns)
+        error = slope.error
+        noise = givens.eps * (16 + (slope.size + givens.cancellation) / reg)
+        goal = torch.maximum(givens.tol - noise, noise)
+
+        # The schedule reaches the true reg by half of max_iter, however slow the stages are.
+        lead = 1 - 2 * n_iter / givens.max_iter
+        deadline = givens.reg * (lead * (givens.cold_reg / givens.reg).log()).exp()
+        cooler = torch.maximum(torch.minimum(COOLING * reg, deadline), givens.reg)
+        final = reg <= givens.reg
+        cool = ~final & ((error <= goal.clamp_min(_STAGE_TOL)) | (deadline <= cooler))
+        restart = (n_iter <= 1) & (reg < givens.cold_reg) & (lead > 0) & ~(error <= _USEFUL_START)
+        healthy = (error >= 0) & (noise <= givens.noise_limit)
+        finished = final & (error <= goal) & (noise * 0 < givens.tol)
+        running = restart | (healthy & ~finished & (n_iter < givens.max_iter))
+
+        slack = 4 * noise * reg + 1e-13 * slope.objective.abs()
+        g, memory = self.method._step(Position(slope, soft, state, self.objective, slack), memory)
+        # A stage ends on the plain step, since momentum belongs to the reg that built it up.
+        g, shift = self._centre(torch.where(restart, 0, torch.where(cool, slope.g + slope.direction, g)))
+        g, shift = torch.where(running, g, state.g), torch.where(running, shift, state.shift)
+        reg = torch.where(restart, givens.cold_reg, torch.where(running & cool, cooler, reg))
+        sweep_shift = self.objective.sweep_shift(shift, reg)
+        return State(g, shift, sweep_shift, reg, running, cool | restart, n_iter, slope.objective, error, noise), memory
