@@ -78,7 +78,7 @@ class Builder:
         for (form, tensors), weights in zip(costs[1:], (self.a, self.b), strict=False):
             if rows.kind != columns.kind or rows.rho != columns.rho:
                 raise ValueError(f"debias needs the same penalty on both sides, but unbalanced is {self.options.unbalanced}")
-            own = replace(spec, form=form, symmetric=symmetric, verbose=False, callback=None)
+            own = replace(spec, form=form, check=spec.check and not symmetric, symmetric=symmetric, verbose=False, callback=None)
             terms.append(Term(own, weights, weights, self.reg, self.cold, tuple(tensors)))
         return solver(Problem(tuple(terms), self.layout, points))
 

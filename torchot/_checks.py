@@ -1,5 +1,7 @@
 """The checks that read values. ``check_inputs=False`` skips them."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -31,7 +33,7 @@ def check_values(term: Term, geometry: Geometry) -> None:
 def check_weights(name: str, weights: Tensor) -> Tensor:
     """Returns their masses."""
     masses = total(weights)
-    if ((weights.amin(1, keepdim=True) >= 0) & masses.log().isfinite()).all():
+    if weights.min().item() >= 0 and math.isfinite(masses.log().sum().item()):
         return masses
     if (bad := (~(weights >= 0) | weights.isinf()).nonzero()).numel():
         item, index = bad[0].tolist()

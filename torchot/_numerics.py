@@ -53,6 +53,15 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return left @ right
 
 
+def add_product_(target: Tensor, left: Tensor, right: Tensor, factor: float) -> Tensor:
+    """``target += factor * matmul(left, right)``, for batches of matrices."""
+    if left.dtype == torch.float32 and _matmul_is_rounded(left.device):
+        return target.add_(matmul(left, right), alpha=factor)
+    if torch._C._are_functorch_transforms_active():  # vmap has no rule for the form in place
+        return target.add_(left @ right, alpha=factor)
+    return target.baddbmm_(left, right, alpha=factor)
+
+
 def total(values: Tensor) -> Tensor:
     """Sums (batch, k) to (batch, 1), the shape of every per-item number."""
     return values.sum(-1, keepdim=True)

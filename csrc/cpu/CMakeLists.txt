@@ -1,5 +1,5 @@
 nanobind_add_module(_cpu NOMINSIZE NB_SUPPRESS_WARNINGS
-  ../bindings/cpu.cpp dispatch.cpp iterate.cpp reduce.cpp sweeper.cpp threads.cpp)
+  ../bindings/cpu.cpp dispatch.cpp iterate.cpp memory.cpp reduce.cpp sweeper.cpp threads.cpp)
 target_link_libraries(_cpu PRIVATE torchot_options ${CMAKE_DL_LIBS})
 
 # One source, built once for each instruction set; dispatch.cpp chooses at run time.

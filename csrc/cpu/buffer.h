@@ -1,14 +1,10 @@
 // Aligned, padded memory that is reused from one batch item to the next.
 #pragma once
 
-#include <sys/mman.h>
-
 #include <algorithm>
-#include <cstdlib>
 #include <memory>
-#include <new>
 
-#include "cpu/kernels.h"
+#include "cpu/memory.h"
 
 namespace torchot::cpu {
 
@@ -17,18 +13,10 @@ class Buffer {
  public:
   // The contents are undefined. Pages that are never written cost nothing.
   T* reserve(Index count) {
-    count = round_up(std::max<Index>(count, 1), kPanel);
-    if (count > capacity_) {
-      constexpr std::size_t kHugePage = 2 << 20;
-      const std::size_t bytes = count * sizeof(T), alignment = bytes >= kHugePage ? kHugePage : 64;
-      void* memory = nullptr;
-      if (posix_memalign(&memory, alignment, bytes) != 0) throw std::bad_alloc();
-#ifdef MADV_HUGEPAGE
-      // Faulting in small pages would take longer than the sweep that fills them.
-      if (alignment == kHugePage) madvise(memory, bytes, MADV_HUGEPAGE);
-#endif
-      data_.reset(static_cast<T*>(memory));
-      capacity_ = count;
+    const std::size_t bytes = round_up(std::max<Index>(count, 1), kPanel) * sizeof(T);
+    if (bytes > block_.get_deleter().bytes) {
+      block_ = Block();
+      block_ = acquire(bytes);
     }
     return data();
   }
@@ -48,15 +36,11 @@ class Buffer {
     return panels;
   }
 
-  T* data() const { return data_.get(); }
+  T* data() const { return static_cast<T*>(block_.get()); }
   T& operator[](Index k) const { return data()[k]; }
 
  private:
-  struct Free {
-    void operator()(T* memory) const { std::free(memory); }
-  };
-  std::unique_ptr<T, Free> data_;
-  Index capacity_ = 0;
+  Block block_;
 };
 
 }  // namespace torchot::cpu

@@ -21,7 +21,7 @@ class TypedSweeper final : public Sweeper {
   TypedSweeper(const Cost& cost, Index budget_bytes) : cost_(cost), budget_bytes_(budget_bytes) {}
 
   void load(const Context& context, Index item, const double* a, Index n, const double* b, Index m) override {
-    choose_orders(item, a, n, b, m);
+    choose_orders(context, item, a, n, b, m);
     n = Index(row_order_.size()), m = Index(column_order_.size());
     rows_ = item_rows(cost_, item, n, m, panels_, row_order_.data(), column_order_.data());
     a_.fill(n, 0), row_max_.fill(n, 0), row_sum_.fill(n, 1), tile_counts_.reserve(ceil_div(n, kGroup));
@@ -70,7 +70,7 @@ class TypedSweeper final : public Sweeper {
   };
 
   // Leaves out the rows without mass, and for clouds such columns too.
-  void choose_orders(Index item, const double* a, Index n, const double* b, Index m) {
+  void choose_orders(const Context& context, Index item, const double* a, Index n, const double* b, Index m) {
     const bool cloud = cost_.metric != Metric::stored;
     row_order_.clear(), column_order_.clear();
     for (Index i = 0; i < n; ++i)
@@ -78,8 +78,10 @@ class TypedSweeper final : public Sweeper {
     for (Index j = 0; j < m; ++j)
       if (b[j] != 0 || !cloud) column_order_.push_back(j);
     if (!cloud || cost_.dim > kSortedDim || n * m < kSortedPairs) return;
-    sort_in_space(row_source<T>(cost_, item), cost_.dim, row_order_.data(), Index(row_order_.size()), kGroup);
-    sort_in_space(column_source<T>(cost_, item), cost_.dim, column_order_.data(), Index(column_order_.size()), kPanel);
+    for_each_part(context, 2, [&](int side) {
+      if (side == 0) sort_in_space(row_source<T>(cost_, item), cost_.dim, row_order_, kPanel);
+      else sort_in_space(column_source<T>(cost_, item), cost_.dim, column_order_, kPanel);
+    });
   }
 
   void allocate_parts(const Context& context) {

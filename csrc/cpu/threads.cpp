@@ -59,7 +59,7 @@ void watch_until(Interrupt& interrupt, const std::atomic<int>& busy) {
 void run_parts([[maybe_unused]] const Context& context, int parts, [[maybe_unused]] bool may_take_long,
                const std::function<void(int)>& work) {
 #ifdef _OPENMP
-  if (parts > 1 && !pool_is_lost) {
+  if (parts > 1 && context.threads > 1 && !pool_is_lost) {
     std::exception_ptr failure;
     std::mutex failure_lock;
     std::atomic<int> busy{parts};

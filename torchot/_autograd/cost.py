@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchot._backends.base import Backend
 from torchot._backends.select import NAMES, reselect
@@ -87,6 +88,14 @@ class Differentiable(torch.autograd.Function):
     """Saves its tensor arguments, keeps the others as ``ctx.plain``, and works under ``torch.func``."""
 
     generate_vmap_rule = True
+
+    @classmethod
+    def call(cls, *inputs: Any) -> Any:
+        """``apply``, without its cost when no derivative can be asked for."""
+        needed = torch.is_grad_enabled() and any(getattr(value, "requires_grad", False) for value in inputs)
+        if needed or forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+            return cls.apply(*inputs)
+        return cls.forward(*inputs)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:

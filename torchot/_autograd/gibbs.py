@@ -20,8 +20,10 @@ from torchot._spec import Spec
 
 def _absorb(potential: Tensor, reg: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
     """Moves the size of each row of factors into the potential: alone, K can overflow."""
+    if factors.shape[2] == 1:
+        return potential.addcmul(reg, factors.squeeze(2).abs().log()), factors.sign()
     sizes = factors.abs().amax(2)
-    return potential + reg * sizes.log(), factors / torch.where(sizes == 0, 1, sizes)[..., None]
+    return potential.addcmul(reg, sizes.log()), factors / torch.where(sizes == 0, 1, sizes)[..., None]
 
 
 @kernel(lambda spec, flipped, like, *_: [like.new_empty(like.shape)])
@@ -61,7 +63,7 @@ def product(
     """(K · C^power) @ right. When ``flipped``, K is transposed, and f belongs to the columns."""
     if right.ndim == 2:
         return product(cost, f, g, reg, right[..., None], flipped=flipped, power=power)[..., 0]
-    return _Product.apply(cost.spec, flipped, power, f, g, reg, right, *cost.operands)
+    return _Product.call(cost.spec, flipped, power, f, g, reg, right, *cost.operands)
 
 
 def pull_back(
@@ -72,7 +74,7 @@ def pull_back(
         return [None] * len(wanted)
     # One number, because torch.func would take a sequence apart.
     mask = sum(want << place for place, want in enumerate(wanted))
-    found = iter(_PullBack.apply(cost.spec, power, mask, f, g, reg, left, right, *cost.operands))
+    found = iter(_PullBack.call(cost.spec, power, mask, f, g, reg, left, right, *cost.operands))
     return [next(found) if want else None for want in wanted]
 
 

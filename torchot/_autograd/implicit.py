@@ -82,7 +82,7 @@ class _SolveSchur(Differentiable):
             products = _products(Cost(spec, operands), f, g, reg, a, b)
             return [schur(products, *_diagonals(spec, products, reg, a, b))(solution)]
 
-        adjoint = _SolveSchur.apply(spec, upstream, upstream.detach(), *problem)
+        adjoint = _SolveSchur.call(spec, upstream, upstream.detach(), *problem)
         return None, adjoint, None, *partial_gradients(image, problem, ctx.needs_input_grad[3:], [-adjoint])
 
 
@@ -105,7 +105,7 @@ def solved_potentials(cost: Cost, f: Tensor, g: Tensor, shift: Tensor, *problem:
 
     If the problem is balanced, whatever uses them must not tell (f, g) from (f − t, g + t).
     """
-    return _Potentials.apply(cost.spec, f, g, shift, *problem, *cost.operands)
+    return _Potentials.call(cost.spec, f, g, shift, *problem, *cost.operands)
 
 
 class _Potentials(Differentiable):
@@ -145,5 +145,5 @@ def _adjoints(
     sent = row_penalty.softmin_slope(p, reg) * alpha
     sent = torch.stack([sent, (sent.abs() + in_f.abs()).detach()], 2)
     rhs, scale = (b[..., None] * product(cost, g, soft_f, reg, sent, flipped=True)).unbind(2)
-    w = _SolveSchur.apply(cost.spec, -rhs, scale.detach(), f, g, reg, a, b, *cost.operands)
+    w = _SolveSchur.call(cost.spec, -rhs, scale.detach(), f, g, reg, a, b, *cost.operands)
     return [alpha - a * product(cost, f, g, reg, b * w), in_g + (q + reg * column_penalty.compliance(q)) * w]

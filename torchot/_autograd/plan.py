@@ -26,7 +26,7 @@ def _plan(spec: Spec, u: Tensor, v: Tensor, reg: Tensor, *operands: Tensor) -> l
 
 
 def dense_plan(cost: Cost, f: Tensor, g: Tensor, reg: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    return _Plan.apply(cost.spec, f, g, reg, a, b, *cost.operands)
+    return _Plan.call(cost.spec, f, g, reg, a, b, *cost.operands)
 
 
 def cost_gradients(cost: Cost, weights: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:

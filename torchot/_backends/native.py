@@ -71,8 +71,12 @@ def program_arrays(
         dense_array(value, torch.float64, batch, lengths[extents[index]]) if isinstance(value, Tensor) else value
         for index, value in zip(program.inputs, inputs, strict=True)
     ]
-    options: dict[str, Any] = {"dtype": torch.float64, "device": geometry.device}
-    return arrays, [torch.zeros(batch, lengths[extents[index]], **options) for index in program.outputs]
+    sizes = [lengths[extents[index]] for index in program.outputs]
+    numbers = iter(torch.zeros(sizes.count(1), batch, 1, dtype=torch.float64, device=geometry.device))
+    return arrays, [
+        next(numbers) if size == 1 else torch.zeros(batch, size, dtype=torch.float64, device=geometry.device)
+        for size in sizes
+    ]
 
 
 def addresses(inputs: Sequence[Tensor | float]) -> list[tuple[int, float]]:

@@ -26,7 +26,7 @@ class Entropic(Coupling):
 
     def value(self) -> Tensor:
         term, (f, g, shift, value, *_), weights = self.term, self.solution, self.term.weights()
-        value = Envelope.apply(term.spec, value, f, g, shift, term.reg, *weights, *self.cost.operands)
+        value = Envelope.call(term.spec, value, f, g, shift, term.reg, *weights, *self.cost.operands)
         if term.spec.reg_type != "entropy":
             return value
         for own, given, penalty in zip(weights, (term.a, term.b), term.spec.penalties, strict=True):

@@ -11,10 +11,11 @@ from torch import Tensor
 from torchot._geometry.base import Geometry, Survey, Tile
 from torchot._geometry.matrix import describe_item
 from torchot._geometry.metrics import Kind, Metric
-from torchot._numerics import matmul, total, wide_dtype
+from torchot._numerics import add_product_, total, wide_dtype
 
 # Above this dimension a squared distance is cheaper as a matrix product.
 LOW_DIMENSION = 16
+_CENTRE_SAMPLE = 32
 
 
 def check_points(name: str, points: Tensor) -> None:
@@ -53,14 +54,15 @@ class CloudGeometry(Geometry):
     @cached_property
     def _centred(self) -> tuple[Tensor, Tensor]:
         """Far from the origin, |x|² + |y|² − 2⟨x, y⟩ would cancel to nothing."""
-        centre = self.x.detach().mean(1, keepdim=True)
+        centre = self.x.detach()[:, :: 1 + self.n // _CENTRE_SAMPLE].mean(1, keepdim=True)
         x = self.x - centre
         return x, x if self.y is self.x else self.y - centre
 
     @cached_property
     def _squared_norms(self) -> tuple[Tensor, Tensor]:
         x, y = self._centred
-        return x.square().sum(2), y.square().sum(2)
+        x_norms = torch.linalg.vecdot(x, x)
+        return x_norms, x_norms if y is x else torch.linalg.vecdot(y, y)
 
     def _differences(self, tile: Tile) -> Tensor:
         # Coordinates come first: torch reduces slowly over a short last axis.
@@ -70,17 +72,17 @@ class CloudGeometry(Geometry):
         if not self.is_product:
             return self.metric.profile(self.metric.term(self._differences(tile)).sum(1))
         (x, y), (x_norms, y_norms) = self._centred, self._squared_norms
-        costs = matmul(-2 * x[tile], y[tile.items].mT)
-        return costs.add_(x_norms[tile][:, :, None]).add_(y_norms[tile.items][:, None])
+        norms = x_norms[tile].unsqueeze(2) + y_norms[tile.items].unsqueeze(1)
+        return add_product_(norms, x[tile], y[tile.items].mT, -2)
 
     def pull_back(self, tile: Tile, weights: Tensor, gradients: Sequence[Tensor | None]) -> None:
         in_x, in_y = gradients
         if self.is_product:
             x, y = self._centred[0][tile], self._centred[1][tile.items]
             if in_x is not None:
-                in_x[tile].add_(weights.sum(2)[..., None] * x - matmul(weights, y), alpha=2)
+                add_product_(in_x[tile].addcmul_(weights.sum(2, keepdim=True), x, value=2), weights, y, -2)
             if in_y is not None:
-                in_y[tile.items].add_(weights.sum(1)[..., None] * y - matmul(weights.mT, x), alpha=2)
+                add_product_(in_y[tile.items].addcmul_(weights.sum(1).unsqueeze(2), y, value=2), weights.mT, x, -2)
             return
         differences = self._differences(tile)
         weights = weights * self.metric.slope(self.metric.term(differences).sum(1))
@@ -91,25 +93,24 @@ class CloudGeometry(Geometry):
             in_y[tile.items] -= pulls.sum(2).mT
 
     @cached_property
-    def _cost_bounds(self) -> Tensor:
-        """The least and the greatest cost between the two bounding boxes, (2, batch, 1)."""
-        x, y = self.x, self.y
-        gaps = torch.stack([x.amin(1) - y.amax(1), y.amin(1) - x.amax(1)]).to(wide_dtype(self.device))
-        reach = torch.stack([gaps.amax(0).clamp_min(0), gaps.amin(0)])
-        return self.metric.profile(total(self.metric.term(reach)))
+    def _survey(self) -> Survey:
+        """No cost exceeds that across the joint bounding box, or the bounding ball."""
+        wide = wide_dtype(self.device)
+        if self.is_product:
+            norms = 4 * torch.cat(self._squared_norms, 1).to(wide)
+            return Survey(norms.amax(1, keepdim=True), norms.mean(1, keepdim=True))
+        coordinates = torch.cat([self.x.mT, self.y.mT], 2)
+        sides = coordinates.amax(2).to(wide) - coordinates.amin(2)
+        return Survey(self.metric.profile(total(self.metric.term(sides))))
 
     def survey(self, reg: Tensor) -> Survey:
-        least, greatest = self._cost_bounds
-        if not self.is_product:
-            return Survey(greatest - least)
-        x_norms, y_norms = self._squared_norms
-        return Survey(greatest - least, 2 * (x_norms.mean(1) + y_norms.mean(1))[:, None])
+        return self._survey
 
     def check(self, a: Tensor, b: Tensor, exact: tuple[bool, bool]) -> None:
         if self.metric.radius is not None:
             self._check_directions("X_a", self.x, a)
             self._check_directions("X_b", self.y, b)
-        if not (self._cost_bounds <= torch.finfo(self.dtype).max).all():
+        if not self._survey.spread.max().item() <= torch.finfo(self.dtype).max:
             check_points("X_a", self.x)
             check_points("X_b", self.y)
             raise ValueError(f"the costs between X_a and X_b overflow {self.dtype}; scale the points down")

@@ -26,6 +26,9 @@ class ScannedGeometry(Geometry):
 
     @cached_property
     def _extremes(self) -> tuple[Tensor, Tensor]:
+        if self.stored is not None and self.batch == 1 and self.stored.is_contiguous():  # one pass, not two
+            low, high = torch.aminmax(self.stored)
+            return low.view(1, 1), high.view(1, 1)
         if self.stored is not None:
             return self.stored.amin((1, 2))[:, None], self.stored.amax((1, 2))[:, None]
         low = torch.full((self.batch, 1), math.inf, dtype=self.dtype, device=self.device)
@@ -50,7 +53,7 @@ class ScannedGeometry(Geometry):
 
     def check(self, a: Tensor, b: Tensor, exact: tuple[bool, bool]) -> None:
         low, high = self._extremes
-        if (high - low).isfinite().all():
+        if math.isfinite((high - low).max().item()):
             return
         reachable = torch.zeros_like(b, dtype=torch.bool)
         for tile in self.tiles():

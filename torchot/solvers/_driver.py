@@ -54,13 +54,14 @@ class SemiDualSolver(Solver):
         givens = solver._givens(term, geometry, measures, max_iter, may_widen)
         with watching(term, measures, max_iter) as watch:
             soft, state = solver._run(term, backend, geometry, measures, givens, watch)
-            widen = may_widen and not (state.noise.amax() <= givens.noise_limit)
+            widen = may_widen and not state.noise.max().item() <= givens.noise_limit
             if widen:
                 # The last sweep is taken again in float64, and counted once.
                 geometry = geometry.widened()
                 givens = givens._replace(
                     g=state.g + state.shift,
-                    first_reg=state.reg,
+                    warm_reg=state.reg,
+                    rounding=givens.eps,
                     n_iter=state.n_iter - 1,
                     eps=torch.finfo(geometry.dtype).eps / 2,
                     noise_limit=math.inf,
@@ -69,12 +70,9 @@ class SemiDualSolver(Solver):
                     geometry.stored = backend.costs(geometry)
                 soft, state = solver._run(term, backend, geometry, measures, givens, watch)
 
-        # Rounding the plan to the caller's type moves its marginals too.
-        hidden = state.noise + torch.finfo(term.tensors[0].dtype).eps if widen else state.noise
-        converged = (state.error + hidden <= spec.tol) & (state.reg <= term.reg)
-        n_iter = state.n_iter.long()
+        converged, n_iter = state.converged.bool(), state.n_iter.long()
         if spec.tol > 0 and not converged.all():
-            report_failure(term, converged, state.error, hidden, n_iter, max_iter)
+            report_failure(term, converged, state.error, state.noise, n_iter, max_iter)
         f, shift, value = _in_true_units(term, measures, soft, state)
         route = route_of(geometry.batch, widen, backend)
         return Solution(f, state.g, shift, value, state.error, converged, n_iter, route, soft)
@@ -82,14 +80,21 @@ class SemiDualSolver(Solver):
     def _givens(self, term: Term, geometry: Geometry, measures: Measures, max_iter: int, may_widen: bool) -> Givens:
         reg, tol = term.reg, term.spec.tol
         spread, cancellation = geometry.survey(reg)
-        poison = 0 * spread  # a NaN in the cost must reach the result, even from a point without weight
-        cold_reg = reg + poison
-        if self._anneals() and max_iter > 1:
-            cold_reg = (spread / 16).clamp(cold_reg, reg / COOLING**_MOST_STAGES)
         warm = term.start.shape[1] > 0
-        g = term.start if warm else self._cold_start(measures.b, reg)
-        eps, noise_limit = torch.finfo(geometry.dtype).eps / 2, (tol or 1e-3) / 4 if may_widen else math.inf
-        return Givens(g, reg, reg + poison if warm else cold_reg, cold_reg, 0, max_iter, tol, eps, cancellation, noise_limit)
+        return Givens(
+            g=term.start if warm else self._cold_start(measures.b, reg),
+            reg=reg,
+            spread=spread,
+            warm_reg=reg if warm else 0,
+            most_cooling=COOLING**-_MOST_STAGES if self._anneals() and max_iter > 1 else 1,
+            n_iter=0,
+            max_iter=max_iter,
+            tol=tol,
+            eps=torch.finfo(geometry.dtype).eps / 2,
+            rounding=0,
+            cancellation=cancellation,
+            noise_limit=(tol or 1e-3) / 4 if may_widen else math.inf,
+        )
 
     def _run(
         self, term: Term, backend: Backend, geometry: Geometry, measures: Measures, givens: Givens, watch: Any

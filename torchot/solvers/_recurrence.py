@@ -25,12 +25,14 @@ class Givens(NamedTuple):
 
     g: Tensor
     reg: Tensor
-    first_reg: Tensor
-    cold_reg: Tensor  # where annealing would begin without a warm start
+    spread: Tensor  # of the costs
+    warm_reg: Any  # the first sweep's reg, or 0 to begin where annealing does
+    most_cooling: Any  # the most that reg may begin above its true value, as a factor
     n_iter: Any
     max_iter: Any
     tol: Any
     eps: Any  # of the type in which costs are computed
+    rounding: Any  # of the plan that the caller gets
     cancellation: Any
     noise_limit: Any  # past this, stop so that the solve can go on in float64
 
@@ -48,6 +50,7 @@ class State(NamedTuple):
     objective: Tensor
     error: Tensor
     noise: Tensor  # how much of the error rounding could hide
+    converged: Tensor
 
 
 class Position(NamedTuple):
@@ -72,17 +75,20 @@ class Recurrence:
     def __init__(self, method: Method, kinds: tuple[int, int], measures: Measures, givens: Givens) -> None:
         self.method, self.givens, self.b = method, givens, measures.b
         self.objective = Relaxed(measures, kinds) if any(kinds) else Balanced(measures)
+        self.cold_reg = torch.minimum(torch.maximum(givens.spread / 16, givens.reg), givens.most_cooling * givens.reg)
 
     def _centre(self, g: Tensor) -> tuple[Tensor, Tensor]:
         shift = total(self.b * g)
         return torch.where(self.b > 0, g - shift, 0), shift
 
     def begin(self) -> tuple[State, Memory]:
-        reg = self.givens.first_reg
+        # A NaN in the cost comes in through its spread, even from a point without weight.
+        warm_reg = self.givens.warm_reg + 0 * self.cold_reg
+        reg = torch.where(warm_reg > 0, warm_reg, self.cold_reg)
         g, shift = self._centre(self.givens.g)
         zero = torch.full_like(reg, 0)
         sweep_shift, true = self.objective.sweep_shift(shift, reg), zero < 1
-        state = State(g, shift, sweep_shift, reg, true, true, zero + self.givens.n_iter, zero, zero, zero)
+        state = State(g, shift, sweep_shift, reg, true, true, zero + self.givens.n_iter, zero, zero, zero, ~true)
         return state, self.method._begin(g, zero)
 
     def advance(
@@ -91,25 +97,26 @@ class Recurrence:
         givens, reg, n_iter = self.givens, state.reg, state.n_iter + 1
         slope = self.objective.slope(state.g, state.shift, reg, rows, columns)
         error = slope.error
-        noise = givens.eps * (16 + (slope.size + givens.cancellation) / reg)
+        noise = givens.eps * (16 + (slope.size + givens.cancellation) / reg) + givens.rounding
         goal = torch.maximum(givens.tol - noise, noise)
 
         # The schedule reaches the true reg by half of max_iter, however slow the stages are.
         lead = 1 - 2 * n_iter / givens.max_iter
-        deadline = givens.reg * (lead * (givens.cold_reg / givens.reg).log()).exp()
+        deadline = givens.reg * (lead * (self.cold_reg / givens.reg).log()).exp()
         cooler = torch.maximum(torch.minimum(COOLING * reg, deadline), givens.reg)
         final = reg <= givens.reg
         cool = ~final & ((error <= goal.clamp_min(_STAGE_TOL)) | (deadline <= cooler))
-        restart = (n_iter <= 1) & (reg < givens.cold_reg) & (lead > 0) & ~(error <= _USEFUL_START)
+        restart = (n_iter <= 1) & (reg < self.cold_reg) & (lead > 0) & ~(error <= _USEFUL_START)
         healthy = (error >= 0) & (noise <= givens.noise_limit)
         finished = final & (error <= goal) & (noise * 0 < givens.tol)
         running = restart | (healthy & ~finished & (n_iter < givens.max_iter))
 
-        slack = 4 * noise * reg + 1e-13 * slope.objective.abs()
+        slack = 4 * (noise - givens.rounding) * reg + 1e-13 * slope.objective.abs()
         g, memory = self.method._step(Position(slope, soft, state, self.objective, slack), memory)
         # A stage ends on the plain step, since momentum belongs to the reg that built it up.
         g, shift = self._centre(torch.where(restart, 0, torch.where(cool, slope.g + slope.direction, g)))
         g, shift = torch.where(running, g, state.g), torch.where(running, shift, state.shift)
-        reg = torch.where(restart, givens.cold_reg, torch.where(running & cool, cooler, reg))
+        reg = torch.where(restart, self.cold_reg, torch.where(running & cool, cooler, reg))
         sweep_shift = self.objective.sweep_shift(shift, reg)
-        return State(g, shift, sweep_shift, reg, running, cool | restart, n_iter, slope.objective, error, noise), memory
+        verdict = (slope.objective, error, noise, final & (error <= givens.tol - noise))
+        return State(g, shift, sweep_shift, reg, running, cool | restart, n_iter, *verdict), memory

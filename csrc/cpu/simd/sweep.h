@@ -19,7 +19,7 @@ Index build_group(const SweepPass<T>& pass, Index row, T* scratch, T* tiles, std
 
 template <class T>
 TORCHOT_INLINE void multiply_group(const SweepPass<T>& pass, Index row, const T* tiles, const std::int32_t* vectors,
-                                   Index count, T* columns) {
+                                   Index count, bool stored, T* columns) {
   const T* const scaling = pass.scaling;
   double sums[kGroup];
   sum_rows<T>(count, sums, [=](Index tile, int r) {
@@ -38,7 +38,7 @@ TORCHOT_INLINE void multiply_group(const SweepPass<T>& pass, Index row, const T*
   // These tiles are in cache now, which leaves the memory bus free to fetch the next group's.
   const auto next = std::uintptr_t(tiles + count * kTile<T>);
   for (Index tile = 0; tile < count; ++tile) {
-    for (int byte = 0; byte < kGroup * kBytes; byte += 64)
+    for (int byte = 0; stored && byte < kGroup * kBytes; byte += 64)
       __builtin_prefetch(reinterpret_cast<void*>(next + tile * kGroup * kBytes + byte), 0, 2);
     T* const target = columns + Index(vectors[tile]) * kLanes<T>;
     Vec<T> sum = load(target);
@@ -59,7 +59,7 @@ void sweep_rows(const SweepPass<T>& pass, Index first_row, Index end_row, TileSt
     const Index count = stored && !pass.rebuild ? stored_count : build_group(pass, row, scratch, tiles, vectors);
     if (pass.rebuild) stored_count = stored ? std::int32_t(count) : -1;
     if (stored) store.cursor += count;
-    multiply_group(pass, row, tiles, vectors, count, columns);
+    multiply_group(pass, row, tiles, vectors, count, stored, columns);
   }
 }
 

@@ -131,20 +131,43 @@ struct Math {
     else return series<coefficient, terms, k + 1>(x) * x + c;
   }
   static constexpr double exp2_term(int k) { return k == 0 ? 1 : exp2_term(k - 1) * kLn2 / k; }
+  // The quintic with the least relative error on [-1/2, 1/2], 9e-8, among those that are exact at 0.
+  static constexpr double exp2_quintic(int k) {
+    constexpr double kTerms[] = {1, 0.6931469776, 0.2402224209, 0.05550733737, 0.00967151264, 0.00132647291};
+    return kTerms[k];
+  }
   static constexpr double log2_term(int k) { return 2 * kLog2E / (2 * k + 1); }
   static constexpr double asin_term(int k) {
     return k == 0 ? 1 : asin_term(k - 1) * (2 * k - 1) * (2 * k - 1) / (2 * k * (2 * k + 1));
   }
 
+  static TORCHOT_INLINE V exp2_near_zero(V x) {
+    if constexpr (kSingle) return series<exp2_quintic, 6>(x);
+    else return series<exp2_term, 13>(x);
+  }
+
+#if defined(__AVX512F__)
+  static TORCHOT_INLINE V exp2(V x) {
+    constexpr int kNearest = 8;
+    if constexpr (kSingle) {
+      const V fraction = _mm512_maskz_reduce_ps(0xffff, x, kNearest);
+      return _mm512_maskz_scalef_ps(0xffff, exp2_near_zero(fraction), x - fraction);
+    } else {
+      const V fraction = _mm512_maskz_reduce_pd(0xff, x, kNearest);
+      return _mm512_maskz_scalef_pd(0xff, exp2_near_zero(fraction), x - fraction);
+    }
+  }
+  static TORCHOT_INLINE V exp2_bounded(V x) { return exp2(x); }
+#else
   // For x that cannot overflow. Underflow gives exactly zero.
   static TORCHOT_INLINE V exp2_bounded(V x) {
     constexpr T kRounder = T(1.5) * kUnit + kBias;
     x = max(splat(T(-kBias)), x);
     const V rounded = x + kRounder;
-    const V power = bits_as<V>(bits_as<Words>(rounded) << kMantissa);
-    return power * series<exp2_term, kSingle ? 7 : 13>(x - (rounded - kRounder));
+    return bits_as<V>(bits_as<Words>(rounded) << kMantissa) * exp2_near_zero(x - (rounded - kRounder));
   }
   static TORCHOT_INLINE V exp2(V x) { return exp2_bounded(min(splat(T(kBias + 1)), x)); }
+#endif
 
   static TORCHOT_INLINE V log2(V x) {
     // Split x into an exponent and a mantissa between sqrt(1/2) and sqrt(2).

@@ -1,0 +1,35 @@
+"""``python -m benchmarks [workload ...] [--device cuda]``"""
+
+import argparse
+import os
+
+for _name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # they can hold NumPy, and so POT, back
+    os.environ.pop(_name, None)
+
+
+def main() -> None:
+    import torch
+
+    import torchot
+    from benchmarks import dense, losses
+    from benchmarks.race import table
+
+    workloads = {**losses.WORKLOADS, **dense.WORKLOADS}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Time torchot beside its peers.")
+    parser.add_argument("names", nargs="*", metavar="workload", help=f"any of {', '.join(workloads)}; all by default")
+    parser.add_argument("--device", default="cpu", help="cpu or cuda")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(workloads):
+        parser.error(f"unknown workloads: {', '.join(sorted(unknown))}")
+    if arguments.device.startswith("cuda") and not torch.cuda.is_available():
+        parser.error("--device cuda needs a GPU and a CUDA build of torch")
+    if arguments.device == "cpu":
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    print(f"torch {torch.__version__} on {arguments.device}; {torchot.backends()['native'].reason}")
+    rows = [workloads[name](name, arguments.device) for name in arguments.names or workloads]
+    print("\n" + table(rows))
+
+
+if __name__ == "__main__":
+    main()

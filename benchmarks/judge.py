@@ -1,0 +1,42 @@
+"""Accuracy, measured in float64 by code that shares nothing with torchot."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from benchmarks.datasets import squared_distances
+
+
+def as_array(values: Any) -> np.ndarray:
+    return np.asarray(values.detach().cpu() if isinstance(values, torch.Tensor) else values, dtype=np.float64)
+
+
+def marginal_error(plan: Any, a: Any, b: Any) -> float:
+    """The worst over a batch."""
+    plan = as_array(plan)
+    return float((np.abs(plan.sum(-1) - a).sum(-1) + np.abs(plan.sum(-2) - b).sum(-1)).max())
+
+
+def relative_error(found: Any, true: np.ndarray) -> float:
+    return float(np.linalg.norm(as_array(found) - true) / np.linalg.norm(true))
+
+
+def converged_plan(x: np.ndarray, y: np.ndarray, reg: float) -> np.ndarray:
+    """Sinkhorn with uniform weights to 1e-7, with the scalings absorbed now and then."""
+    costs, f, g = squared_distances(x, y), np.zeros(len(x)), np.zeros(len(y))
+    for stage in (64 * reg, 16 * reg, 4 * reg, *[reg] * 500):
+        kernel, v = np.exp((f[:, None] + g - costs) / stage), np.ones(len(y))
+        kernel[kernel < 1e-100] = 0
+        for _ in range(50):
+            u = 1 / (len(x) * (kernel @ v))
+            v = np.sqrt(u * v) if x is y else 1 / (len(y) * (u @ kernel))
+        plan = u[:, None] * kernel * v
+        if stage == reg and marginal_error(plan, 1 / len(x), 1 / len(y)) < 1e-7:
+            return plan
+        f, g = f + stage * np.log(u), g + stage * np.log(v)
+    raise RuntimeError("the reference did not converge")
+
+
+def divergence_gradient(x: np.ndarray, y: np.ndarray, reg: float) -> np.ndarray:
+    return 2 * (converged_plan(x, x, reg) @ x - converged_plan(x, y, reg) @ y)

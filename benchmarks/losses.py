@@ -1,0 +1,35 @@
+"""The debiased loss and its gradient, against GeomLoss at its defaults."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchot
+from benchmarks import datasets
+from benchmarks.judge import divergence_gradient, relative_error
+from benchmarks.race import Entry, Row, race
+
+
+def _loss_row(name: str, clouds: tuple[np.ndarray, np.ndarray], reg: float, target: float | None, device: str) -> Row:
+    import geomloss
+
+    x, y = (torch.tensor(cloud, dtype=torch.float32, device=device) for cloud in clouds)
+    x.requires_grad_()
+    truth = divergence_gradient(*clouds, reg)
+
+    def entry(label: str, loss: Callable[[Tensor, Tensor], Tensor], factor: float) -> Entry:
+        return Entry(label, lambda: torch.autograd.grad(loss(x, y), x)[0], lambda found: relative_error(factor * found, truth))
+
+    # GeomLoss halves the cost.
+    peer = entry("GeomLoss defaults", geomloss.SamplesLoss(blur=(reg / 2) ** 0.5), 2)
+    return race(name, entry("torchot", torchot.nn.OTLoss(reg), 1), [peer], 0.01, target, rough_peer=True)
+
+
+WORKLOADS = {
+    "loss-32": lambda name, device: _loss_row(name, datasets.digits(32, 32), 0.5, 1, device),
+    "loss-256": lambda name, device: _loss_row(name, datasets.digits(256, 256), 0.5, 3, device),
+    "loss-1800": lambda name, device: _loss_row(name, datasets.digits(1800, 1800), 0.5, 2.5, device),
+    "loss-3d": lambda name, device: _loss_row(name, datasets.rooms(2000), 8e-4, 8, device),
+}
