@@ -1,10 +1,11 @@
 """Fast, converged, differentiable optimal transport for PyTorch."""
 
-from torchot import costs, nn, solvers
+from torchot import compat, costs, nn, solvers
 from torchot._api import solve, solve_sample
 from torchot._backends.select import backends
+from torchot._pairwise import pairwise
 from torchot._result import OTResult
 from torchot._warnings import ConvergenceWarning
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "OTResult", "backends", "costs", "nn", "solve", "solve_sample", "solvers"]
+__all__ = ["ConvergenceWarning", "OTResult", "backends", "compat", "costs", "nn", "pairwise", "solve", "solve_sample", "solvers"]

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torchot._autograd.kernel import is_transformed
-from torchot._build import Builder, Side
-from torchot._data import Data, read
-from torchot._geometry.base import Form
+from torchot._build import Builder, Side, TermCost
+from torchot._data import Argument, Data, read
 from torchot._geometry.clouds import Clouds
 from torchot._geometry.function import CostFunction, function_cost
 from torchot._geometry.matrix import Matrix
@@ -73,7 +72,7 @@ def solve(
     builder = Builder(Side(costs, 0), Side(costs, 1), a, b, reg, options)
     # A copy would double the memory, so the result watches for changes; an inference tensor hides them.
     hidden = not torch.compiler.is_compiling() and costs.values.is_inference()
-    return builder.solve([(Matrix("M"), [builder.flat(costs, copy=hidden)])])
+    return builder.solve([TermCost(Matrix("M"), [builder.flat(costs, copy=hidden)])])
 
 
 def solve_sample(
@@ -118,19 +117,37 @@ def solve_sample(
         reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
         potentials_init, check_inputs, verbose, callback,
     )  # fmt: skip
-    formula, debias = read_metric(metric), flag("debias", debias)
     rows, columns = read("X_a", X_a, 2, points=True), read("X_b", X_b, 2, points=True)
+    return solve_clouds(rows, columns, a, b, metric, reg, options, debias=flag("debias", debias))
+
+
+def solve_clouds(
+    rows: Argument,
+    columns: Argument,
+    a: Any,
+    b: Any,
+    metric: Any,
+    reg: Any,
+    options: Options,
+    *,
+    debias: bool = False,
+    same: bool = False,
+) -> OTResult:
+    """``same`` promises that both sides are one measure."""
+    formula = read_metric(metric)
     if rows.size(1) != columns.size(1):
-        raise ValueError(f"X_a has {rows.size(1)} coordinates and X_b has {columns.size(1)}; they must match")
+        raise ValueError(
+            f"{rows.name} has {rows.size(1)} coordinates and {columns.name} has {columns.size(1)}; they must match"
+        )
     builder = Builder(Side(rows, 0), Side(columns, 0), a, b, reg, options)
     points = x, y = builder.flat(rows), builder.flat(columns)
     if formula is not None:
         x, y = formula.scale_points(x), formula.scale_points(y)
 
-    def cost(first: Tensor, second: Tensor) -> tuple[Form, Sequence[Tensor]]:
+    def cost(first: Tensor, second: Tensor) -> TermCost:
         if formula is not None:
-            return Clouds(formula), (first, second)
-        return function_cost(metric, first, second, is_transformed())  # type: ignore[arg-type]
+            return TermCost(Clouds(formula), (first, second), symmetric=first is second)
+        return TermCost(*function_cost(metric, first, second, is_transformed()))
 
-    pairs = [(x, y), (x, x), (y, y)] if debias else [(x, y)]
-    return builder.solve([cost(*pair) for pair in pairs], points, symmetric=formula is not None)
+    pairs = [(x, y), (x, x), (y, y)] if debias else [(x, x if same else y)]
+    return builder.solve([cost(*pair) for pair in pairs], points)

@@ -11,6 +11,7 @@ from torchot._data import Argument, common_batch_shape, common_device, common_dt
 from torchot._geometry.base import Form
 from torchot._numerics import wide_dtype
 from torchot._options import Options, number
+from torchot._penalties import L2
 from torchot._problem import Layout, Problem, Term
 from torchot._result import OTResult
 
@@ -20,6 +21,12 @@ class Side(NamedTuple):
 
     source: Argument
     axis: int
+
+
+class TermCost(NamedTuple):
+    form: Form
+    tensors: Sequence[Tensor]
+    symmetric: bool = False
 
 
 class Builder:
@@ -65,20 +72,20 @@ class Builder:
         lengths = torch.tensor(counts, dtype=self.wide, device=self.device)[:, None]
         return (torch.arange(size, device=self.device) < lengths) / lengths
 
-    def solve(
-        self, costs: Sequence[tuple[Form, Sequence[Tensor]]], points: tuple[Tensor, ...] = (), symmetric: bool = False
-    ) -> OTResult:
-        """``costs`` are from a to b and, to debias, from a to a and from b to b, which may be ``symmetric``."""
-        solver, spec = self.options.resolve(costs[0][0], self.dtype, self.uniform)
+    def solve(self, costs: Sequence[TermCost], points: tuple[Tensor, ...] = ()) -> OTResult:
+        """``costs`` are from a to b and, to debias, from a to a and from b to b."""
+        solver, spec = self.options.resolve(costs[0].form, self.dtype, self.uniform)
         rows, columns = spec.penalties
-        if spec.reg_type == "entropy" and not spec.balanced and self.options.unbalanced_type == "L2":
-            if self.layout.row_counts or self.layout.column_counts:
-                raise ValueError("reg_type='entropy' with unbalanced_type='L2' cannot take lists; solve each item")
-        terms = [Term(spec, self.a, self.b, self.reg, self.start, tuple(costs[0][1]))]
-        for (form, tensors), weights in zip(costs[1:], (self.a, self.b), strict=False):
-            if rows.kind != columns.kind or rows.rho != columns.rho:
-                raise ValueError(f"debias needs the same penalty on both sides, but unbalanced is {self.options.unbalanced}")
-            own = replace(spec, form=form, check=spec.check and not symmetric, symmetric=symmetric, verbose=False, callback=None)
+        alike = rows.kind == columns.kind and rows.rho == columns.rho
+        is_ragged = self.layout.row_counts is not None or self.layout.column_counts is not None
+        if is_ragged and spec.reg_type == "entropy" and L2 in (rows.kind, columns.kind):
+            # There a point without weight can still receive mass, so padding would too.
+            raise ValueError("reg_type='entropy' with unbalanced_type='L2' cannot take lists; solve each item")
+        first = replace(spec, symmetric=True) if costs[0].symmetric and alike else spec
+        terms = [Term(first, self.a, self.b, self.reg, self.start, tuple(costs[0].tensors))]
+        for (form, tensors, symmetric), weights in zip(costs[1:], (self.a, self.b), strict=False):
+            check, symmetric = spec.check and not symmetric, symmetric and alike
+            own = replace(spec, form=form, check=check, symmetric=symmetric, verbose=False, callback=None)
             terms.append(Term(own, weights, weights, self.reg, self.cold, tuple(tensors)))
         return solver(Problem(tuple(terms), self.layout, points))
 

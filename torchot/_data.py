@@ -73,6 +73,8 @@ def _is_collection(value: Any) -> bool:
 
 def read(name: str, value: Any, core: int, points: bool = False) -> Argument:
     """Points on a line may come without their last axis."""
+    if isinstance(value, Argument):
+        return value
     if _is_collection(value):
         return read_collection(name, value, core, points)
     values = to_tensor(name, value)

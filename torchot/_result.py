@@ -40,6 +40,7 @@ class OTResult:
             if not term.spec.balanced:
                 value = value + term.reg / 2 * (total(term.a) - total(term.b)).square()
         self._adopt(Problem(problem.terms[:1], problem.layout, problem.points), solutions[0], value, converged)
+        self._wide_value = value
 
     def _adopt(self, problem: Problem, solution: Solution, value: Tensor, converged: Tensor) -> None:
         self._problem, self._solution, self._layout = problem, solution, problem.layout

@@ -34,7 +34,7 @@ enum class Reduce : int {
   softmin,    // -reg log sum_j exp((v_j - C_ij) / reg), (n) in double
   hardmin,    // min_j C_ij - v_j, (n) in double
   product,    // (P C^power) right, (n, width)
-  gradient,   // sum_j P_ij (left_i . right_j) (1 - C_ij / reg)^power dC_ij / dx_i, (n, dim)
+  gradient,   // sum_j P_ij (left_i . right_j) cost_factor(C_ij) dC_ij / dx_i, (n, dim)
 };
 
 struct Reduction {

@@ -47,6 +47,14 @@ TORCHOT_INLINE V slope(Metric metric, V s, T power) {
   }
 }
 
+// For a power of at least 1, exp(C / reg) times the derivative in C of exp(-C / reg) C^power.
+template <class V, class T>
+TORCHOT_INLINE V cost_factor(V cost, T inverse_reg, int power) {
+  V factor = T(power) - inverse_reg * cost;
+  for (int k = 1; k < power; ++k) factor *= cost;
+  return factor;
+}
+
 template <class T, class V>
 TORCHOT_INLINE V direction(Metric metric, V difference) {
   if (metric != Metric::cityblock) return difference;

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchot._autograd.cost import Cost, Differentiable, partial_gradients
 from torchot._autograd.kernel import kernel
-from torchot._backends.base import Gibbs
+from torchot._backends.base import Gibbs, times_cost_factor
 from torchot._geometry.base import Tile
-from torchot._numerics import total, weighted
+from torchot._numerics import total
 from torchot._penalties import Penalty
 from torchot._spec import Spec
 
@@ -69,7 +69,7 @@ def product(
 def pull_back(
     cost: Cost, f: Tensor, g: Tensor, reg: Tensor, left: Tensor, right: Tensor, wanted: Sequence[bool], power: int = 0
 ) -> list[Tensor | None]:
-    """The gradients of Σ W · C in the cost's tensors, at W = K · (left @ rightᵀ) · (1 − C / reg)^power."""
+    """``Backend.pull_back`` for the matrix K."""
     if not any(wanted):
         return [None] * len(wanted)
     # One number, because torch.func would take a sequence apart.
@@ -120,8 +120,6 @@ class _Product(Differentiable):
         if want_reg:
             moment = (left * product(cost, f, g, reg, right, flipped=flipped, power=power + 1)).sum(2)
             in_reg = (total(moment / reg - f * in_f) - total(g * in_g)) / reg
-        if power > 1:
-            raise NotImplementedError("torchot has no derivative of this order in reg")
         left = left if power else -left / reg[..., None]
         sides = (g, f, reg, right, left) if flipped else (f, g, reg, left, right)
         return None, None, None, in_f, in_g, in_reg, in_right, None, None, *pull_back(cost, *sides, wanted, power)
@@ -164,6 +162,5 @@ def _tile_pull_back(cost: Cost, tile: Tile, power: int, wanted: Sequence[bool], 
     exponents = (f[tile][:, :, None] + g[tile.items][:, None] - costs) / reg
     # Only a pair of points that both lack weight can pass this limit, and its factor is zero.
     weights = torch.where(allowed, exponents, -torch.inf).clamp_max(300).exp() * (left[tile] @ right[tile.items].mT)
-    if power:
-        weights = weighted(weights, 1 - costs / reg)
+    weights = times_cost_factor(weights, costs, reg, power)
     return [found for found in partial_gradients(costs_of, cost.tensors, wanted, [weights]) if found is not None]

@@ -120,13 +120,12 @@ class Backend(ABC):
     def pull_back(
         self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int, wanted: Sequence[bool]
     ) -> list[Tensor | None]:
-        """The gradients of Σ W · C in the geometry's tensors, for W = P · (left @ rightᵀ) · (1 − C / reg)^power."""
+        """The gradients of Σ W · C in the geometry's tensors, for W = ``times_cost_factor`` of P · (left @ rightᵀ)."""
 
         def weights(tile: Tile) -> Tensor:
             costs, local = geometry.block(tile), gibbs.at(tile)
             plan = self.plan(MatrixGeometry(costs), local)
-            if power:
-                plan = weighted(plan, 1 - costs / local.reg[..., None].to(costs.dtype))
+            plan = times_cost_factor(plan, costs, local.reg[..., None], power)
             if left.shape[2] == 1:
                 return plan.mul_(left[tile]).mul_(right[tile.items].mT)
             return plan.mul_(matmul(left[tile], right[tile.items].mT))
@@ -181,6 +180,13 @@ class Backend(ABC):
 
     @abstractmethod
     def _plan(self, geometry: Geometry, gibbs: Gibbs) -> Tensor: ...
+
+
+def times_cost_factor(weights: Tensor, costs: Tensor, reg: Tensor, power: int) -> Tensor:
+    """The factor is exp(C / reg) times the derivative in C of exp(−C / reg) · C^power, or 1 for power 0."""
+    for order in range(power):
+        weights = weighted(weights, costs if order else power - costs / reg.to(costs.dtype))
+    return weights
 
 
 def has_formula(geometry: Geometry) -> bool:

@@ -108,8 +108,7 @@ class SemiDualSolver(Solver):
 
 
 class _Symmetric(SemiDualSolver):
-    """g ← (g + f) / 2, for the transport of a measure to itself (Feydy et al., Interpolating between
-    Optimal Transport and MMD using Sinkhorn Divergences)."""
+    """g ← (g + f) / 2, for the transport of a measure to itself, where f = g at the optimum."""
 
     _name = "symmetric"
 

@@ -13,7 +13,7 @@ _RESUMED_THETA = 3
 
 
 class FISTA(SemiDualSolver):
-    """Accelerated ascent on the smoothed semi-dual (An, Lei and Gu, Efficient Discrete Optimal
+    """Accelerated ascent on the smoothed semi-dual (An et al., Efficient Discrete Optimal
     Transport Algorithm by Accelerated Gradient Descent).
 
     The step is z = g + reg · log(b / column sums), followed by Nesterov's momentum. The momentum

@@ -19,8 +19,7 @@ _FIRST_CAUTION = 0.1  # the damping over the error, which then follows how the s
 
 
 class Newton(SemiDualSolver):
-    """Sinkhorn–Newton (Brauer, Clason, Lorenz and Wirth, A Sinkhorn–Newton Method for Entropic Optimal
-    Transport), for tolerances near rounding.
+    """Sinkhorn–Newton (Chen and Zhang, Large-scale Optimal Transport), for tolerances near rounding.
 
     Each iteration solves [[diag(P1), P], [Pᵀ, diag(Pᵀ1)]] (δf, δg) = reg · (a − P1, b − Pᵀ1) by
     conjugate gradients. Damping in proportion to the error, a line search and annealing keep it from

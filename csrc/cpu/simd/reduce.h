@@ -123,7 +123,7 @@ class GroupReduction {
       Vec<T> weight = {};
       for (Index k = 0; k < pass_.width; ++k) weight += pass_.left[row_at(r) * pass_.width + k] * right(vector, k);
       const Vec<T> s = needs_distances ? tile_row(costs_, vector, r) : Vec<T>{};
-      if (linear) weight *= T(1) - inverse_reg * profile<Math<T>>(metric, s, power);
+      if (linear) weight *= cost_factor(profile<Math<T>>(metric, s, power), inverse_reg, pass_.power);
       return weight * slope<Math<T>>(metric, s, power);
     });
     for (Index k = 0; k < rows_.dim; ++k) {

@@ -1,0 +1,153 @@
+"""Every backend's reductions against float64 formulas, on sizes that straddle each tile and vector edge."""
+
+import math
+
+import pytest
+import torch
+
+from tests import reference
+from tests.reference import close
+from tests.targets import CONTRACT_TARGETS, use
+from torchot._backends.base import Gibbs, Iterate
+from torchot._backends.select import select
+from torchot._geometry import base
+from torchot._geometry.clouds import Clouds
+from torchot._geometry.matrix import Matrix
+from torchot._options import read_metric
+from torchot._penalties import EXACT, KL, L2
+
+SIZES = [(1, 1, 1), (1, 1, 300), (1, 290, 1), (3, 5, 17), (2, 33, 31), (1, 63, 129), (2, 130, 65), (1, 257, 260)]
+COSTS = [("matrix", 0), ("transposed", 0), *((m, 3) for m in reference.METRICS)]
+COSTS += [("sqeuclidean", dim) for dim in (1, 2, 9, 17, 40)] + [("euclidean", 33), ("cityblock", 19)]
+CASES = [(size, ("sqeuclidean", 3)) for size in SIZES] + [(size, ("matrix", 0)) for size in SIZES]
+CASES += [((2, 37, 70), cost) for cost in COSTS]
+
+
+class Case:
+    def __init__(self, name, size, cost, dtype):
+        (batch, n, m), (metric, dim) = size, cost
+        if dim:
+            x, y = torch.rand(batch, n, dim, dtype=dtype) + 0.1, torch.rand(batch, m, dim, dtype=dtype) - 0.2
+            self.costs = torch.stack([reference.costs(*pair, metric) for pair in zip(x, y, strict=True)]).to(x.device)
+            formula = read_metric(reference.metric_argument(metric))
+            self.geometry = Clouds(formula).bind([formula.scale_points(x), formula.scale_points(y)])
+        else:
+            costs = torch.rand(batch, m, n, dtype=dtype).mT
+            self.geometry = Matrix().bind([costs.contiguous() if metric == "matrix" else costs])
+            self.costs = costs.double()
+        self.backend = select(name, self.geometry)
+        self.reg = (0.05 + 0.1 * torch.rand(batch, 1).double()) * self.costs.max()
+        self.a, self.b = reference.weights(batch, n), reference.weights(batch, m)
+        self.a[:, 1::7], self.b[:, 2::5] = 0, 0
+        self.g = torch.randn(batch, m).double() * self.reg
+        self.v = self.g + self.reg * self.b.log()
+        self.f = self.softmin(self.v, self.reg)
+        self.gibbs = Gibbs(self.f + self.reg * self.a.log(), self.v, self.reg)
+        self.plan = ((self.gibbs.u[..., None] + self.v[:, None] - self.costs) / self.reg[..., None]).exp()
+        self.tolerance = 2e-5 if dtype == torch.float32 else 1e-11
+
+    def softmin(self, v, reg):
+        return -reg * ((v[:, None] - self.costs) / reg[..., None]).logsumexp(2)
+
+    def check_sweep(self, sweep, g, reg, masses=lambda a, f: a, shift=0.0, rho=0.0):
+        f, columns = sweep(Iterate(g, reg, 0 * reg + shift, 0 * reg + rho, reg > 0))
+        v = g + reg * self.b.log()
+        expected = self.softmin(v, reg)
+        close(f, torch.where(self.a > 0, expected, 0), 5 * self.tolerance)
+        rows = ((v[:, None] - self.costs) / reg[..., None]).softmax(2)
+        close(columns, (masses(self.a, expected - shift)[..., None] * rows).sum(1), 5 * self.tolerance)
+
+
+@pytest.fixture(params=CONTRACT_TARGETS)
+def target(request, monkeypatch):
+    with use(request.param, monkeypatch) as name:
+        yield name
+
+
+@pytest.fixture(params=[torch.float32, torch.float64], ids=["32", "64"])
+def dtype(request):
+    return request.param
+
+
+def check_reductions(case):
+    backend, geometry, gibbs, tolerance = case.backend, case.geometry, case.gibbs, case.tolerance
+    close(backend.costs(geometry), case.costs, tolerance)
+    close(backend.softmin(geometry, case.v, case.reg), case.f, tolerance)
+    close(backend.hardmin(geometry, case.v), (case.costs - case.v[:, None]).amin(2), tolerance)
+    close(backend.plan(geometry, gibbs), case.plan, tolerance)
+    case.check_sweep(backend.sweeper(geometry, case.a, case.b), case.g, case.reg)
+    for width, power in ((1, 0), (3, 1), (5, 2), (19, 0)):
+        right = torch.rand(geometry.batch, geometry.m, width, dtype=geometry.dtype) - 0.2
+        close(backend.product(geometry, gibbs, right, power), case.plan * case.costs**power @ right.double(), tolerance)
+    left = torch.rand(geometry.batch, geometry.n, 2, dtype=geometry.dtype)
+    close(backend.product(geometry.transposed(), gibbs.transposed(), left), case.plan.mT @ left.double(), tolerance)
+
+
+def check_pull_back(case):
+    geometry = case.geometry
+    for width, power in ((1, 0), (3, 1), (2, 2)):
+        left, right = (torch.rand(geometry.batch, k, width, dtype=geometry.dtype) for k in (geometry.n, geometry.m))
+        factor = (power - case.costs / case.reg[..., None]) * case.costs ** (power - 1) if power else 1
+        weights = case.plan * (left @ right.mT) * factor
+        leaves = [tensor.double().requires_grad_() for tensor in geometry.tensors]
+        expected = torch.autograd.grad(geometry.form.bind(leaves).compute(base.WHOLE), leaves, weights)
+        with torch.no_grad():
+            found = case.backend.pull_back(geometry, case.gibbs, left, right, power, [True] * len(leaves))
+        for one, other in zip(found, expected, strict=True):
+            close(one, other, 10 * case.tolerance)
+
+
+@pytest.mark.parametrize(("size", "cost"), CASES, ids=str)
+def test_reductions(target, dtype, size, cost):
+    case = Case(target, size, cost, dtype)
+    check_reductions(case)
+    check_pull_back(case)
+
+
+@pytest.mark.parametrize("cost", [("matrix", 0), ("euclidean", 3), ("sqeuclidean", 20)], ids=str)
+def test_reductions_tile_by_tile(target, cost, monkeypatch):
+    monkeypatch.setattr(base, "TILE_ELEMENTS", 700)
+    monkeypatch.setattr("torchot._backends.base.TILE_ELEMENTS", 700)
+    case = Case(target, (2, 23, 40), cost, torch.float64)
+    check_reductions(case)
+    check_pull_back(case)
+
+
+@pytest.mark.parametrize("cost", [("matrix", 0), ("sqeuclidean", 2)], ids=str)
+def test_a_sweeper_follows_moving_potentials(target, cost):
+    case = Case(target, (1, 400, 350), cost, torch.float64)
+    sweep, g = case.backend.sweeper(case.geometry, case.a, case.b), 0 * case.g
+    for reg, move in ((0.1, 1), (0.002, 0), (0.002, 2), (0.002, 3), (0.002, 40), (0.002, 1)):
+        g = g + move * reg * torch.randn_like(g)
+        case.check_sweep(sweep, g, 0 * case.reg + reg)
+
+
+@pytest.mark.parametrize("penalty", [KL, L2])
+def test_a_sweep_relaxes_its_rows(target, dtype, penalty):
+    from scipy.special import wrightomega
+
+    case, rho = Case(target, (2, 21, 35), ("sqeuclidean", 3), dtype), 7.0
+
+    def masses(a, f):
+        if penalty == KL:
+            return a * (-f / (rho + case.reg)).exp()
+        level = (rho * a / case.reg).log() + (rho * a - f) / case.reg
+        return case.reg / rho * torch.tensor(wrightomega(reference.array(level)))
+
+    sweep = case.backend.sweeper(case.geometry, case.a, case.b, penalty)
+    case.check_sweep(sweep, case.g, case.reg, masses, shift=0.3, rho=rho)
+
+
+def test_forbidden_pairs_and_rows(target, dtype):
+    case = Case(target, (1, 9, 40), ("matrix", 0), dtype)
+    for costs in (case.geometry.stored, case.costs):
+        costs[:, 1], costs[:, 2, ::2] = math.inf, math.inf
+    soft = case.backend.softmin(case.geometry, case.v, case.reg)
+    assert soft[0, 1] == math.inf
+    close(soft[:, 2:], case.softmin(case.v, case.reg)[:, 2:], case.tolerance)
+    f, columns = case.backend.sweeper(case.geometry, case.a, case.b, EXACT)(
+        Iterate(case.g, case.reg, 0 * case.reg, 0 * case.reg, case.reg > 0)
+    )
+    close(columns.sum(), case.a.sum(), case.tolerance)
+    ones = torch.ones(1, 40, 1, dtype=dtype)
+    assert f.isfinite().all() and case.backend.product(case.geometry, case.gibbs, ones, 1).isfinite().all()

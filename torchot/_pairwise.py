@@ -1,0 +1,149 @@
+"""The matrix of distances between two collections of clouds."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchot._api import solve_clouds
+from torchot._autograd.kernel import is_transformed
+from torchot._build import Builder, Side
+from torchot._checks import check_weights
+from torchot._data import Argument, Data, read
+from torchot._geometry.clouds import check_points
+from torchot._geometry.function import CostFunction
+from torchot._numerics import memory_budget, total
+from torchot._options import Options, Unbalanced, flag, read_metric
+from torchot._penalties import L2
+from torchot._spec import Callback
+from torchot.solvers._base import Solver
+
+# A point of a pair costs about this many bytes of weights, potentials and solver state.
+_STATE_BYTES = 64
+# Up to this many chunks keep what backward needs; more are solved again in backward.
+_KEPT_CHUNKS = 8
+
+
+class _Collection(NamedTuple):
+    name: str
+    points: Tensor
+    weights: Tensor
+    counts: list[int]
+
+    def take(self, members: list[int]) -> tuple[Argument, Tensor]:
+        longest, index = max(self.counts[k] for k in members), torch.tensor(members, device=self.points.device)
+        points = self.points[:, :longest].index_select(0, index)
+        return Argument(self.name, points, 2, True, True), self.weights[:, :longest].index_select(0, index)
+
+
+def _collect(name: str, clouds: Data, weights_name: str, weights: Data | None, options: Options) -> _Collection:
+    points = read(name, clouds, 2, points=True)
+    if len(points.batch_shape) != 1:
+        raise ValueError(f"{name} has shape {tuple(points.values.shape)}; it must be (k, n, d) or a list of clouds")
+    given = None if weights is None else read(weights_name, weights, 1)
+    builder = Builder(Side(points, 0), Side(points, 0), given, given, 1.0, options)
+    collection = _Collection(name, builder.flat(points), builder.a, list(points.counts(0) or [points.size(0)] * builder.batch))
+    if options.check_inputs and builder.batch and not is_transformed():
+        check_points(name, collection.points)
+        check_weights(weights_name, collection.weights)
+    return collection
+
+
+def pairwise(
+    Xs: Data,
+    Ys: Data | None = None,
+    weights_x: Data | None = None,
+    weights_y: Data | None = None,
+    metric: str | CostFunction = "sqeuclidean",
+    reg: float | Tensor | None = None,
+    *,
+    debias: bool = False,
+    reg_type: Any = "KL",
+    unbalanced: Unbalanced = None,
+    unbalanced_type: str = "KL",
+    method: str | Solver = "auto",
+    backend: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    check_inputs: bool = True,
+    verbose: bool = False,
+    callback: Callback | None = None,
+) -> Tensor:
+    """The matrix (k, l) whose entry (i, j) is ``solve_sample(Xs[i], Ys[j], ...).value``, differentiable.
+
+    ``Xs`` and ``Ys`` are tensors (k, n, d) and (l, m, d), or lists of clouds of any sizes, with weights
+    to match. Without ``Ys`` the collection is compared with itself, and each pair is solved once. Pairs
+    are solved in chunks of bounded memory; ``verbose`` counts them, and ``callback`` sees each chunk.
+
+    >>> clouds = [torch.tensor([[0.0], [2.0]]), torch.tensor([[4.0]])]
+    >>> torchot.pairwise(clouds, [torch.tensor([[1.0]])], reg=0.1).round()
+    tensor([[1.],
+            [9.]])
+    """
+    options = Options(
+        reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
+        None, check_inputs, False, callback,
+    )  # fmt: skip
+    if Ys is None and weights_y is not None:
+        raise ValueError("weights_y is given without Ys; Xs is compared with itself under weights_x")
+    if getattr(reg, "ndim", 0) > 0 or isinstance(reg, list | tuple):
+        raise ValueError("reg must be a single number or a tensor without dimensions")
+    xs = _collect("Xs", Xs, "weights_x", weights_x, options)
+    ys = xs if Ys is None else _collect("Ys", Ys, "weights_y", weights_y, options)
+    rows, columns = options.penalties()
+    if reg_type == "entropy" and L2 in (rows.kind, columns.kind) and len({*xs.counts}) + len({*ys.counts}) > 2:
+        raise ValueError("reg_type='entropy' with unbalanced_type='L2' needs clouds of one size in each collection")
+    shape, dtype = (len(xs.counts), len(ys.counts)), torch.promote_types(xs.points.dtype, ys.points.dtype)
+    mirrored = Ys is None and read_metric(metric) is not None and rows == columns
+    i, j = torch.triu_indices(*shape, 1) if mirrored else torch.ones(shape).nonzero().T
+    needs_self = flag("debias", debias) or mirrored
+    own_count = needs_self * (shape[0] + (Ys is not None) * shape[1])
+    from tqdm.auto import tqdm
+
+    with tqdm(total=len(i) + own_count, unit="pair", disable=not flag("verbose", verbose)) as bar:
+        solver = _PairSolver(metric, reg, options, bar)
+        distances = xs.weights.new_zeros(shape).index_put((i, j), solver.values(xs, ys, i.tolist(), j.tolist()))
+        if needs_self:
+            own_x = solver.own_values(xs)
+            own_y = own_x if Ys is None else solver.own_values(ys)
+    if mirrored:
+        distances = distances + distances.T + own_x.diag()
+    if debias:
+        distances = distances - (own_x[:, None] + own_y) / 2
+        if rows.kind or columns.kind:
+            distances = distances + (0 if reg is None else reg) / 2 * (total(xs.weights) - total(ys.weights).T).square()
+    return distances.to(dtype)
+
+
+class _PairSolver(NamedTuple):
+    metric: Any
+    reg: Any
+    options: Options
+    bar: Any
+
+    def own_values(self, clouds: _Collection) -> Tensor:
+        members = list(range(len(clouds.counts)))
+        return self.values(clouds, clouds, members, members, same=True)
+
+    def values(self, xs: _Collection, ys: _Collection, i: list[int], j: list[int], same: bool = False) -> Tensor:
+        def solve_chunk(chunk: slice) -> Tensor:
+            (x, a), (y, b) = xs.take(i[chunk]), ys.take(j[chunk])
+            return solve_clouds(x, y, a, b, self.metric, self.reg, self.options, same=same)._wide_value[:, 0]
+
+        (n, dim), m = xs.points.shape[1:], ys.points.shape[1]
+        pair_bytes = (n + m) * (_STATE_BYTES + 2 * dim * xs.points.element_size())
+        if read_metric(self.metric) is None or dim > 16 or self.options.backend == "dense":
+            pair_bytes += n * m * xs.points.element_size()  # the costs may be stored
+        size = max(1, memory_budget() // _KEPT_CHUNKS // pair_bytes)
+        repeats = torch.is_grad_enabled() and len(i) > _KEPT_CHUNKS * size and not is_transformed()
+        values = [xs.weights.new_zeros(0)]
+        for start in range(0, len(i), size):
+            chunk = slice(start, start + size)
+            if repeats:
+                from torch.utils.checkpoint import checkpoint
+
+                values.append(checkpoint(solve_chunk, chunk, use_reentrant=False))
+            else:
+                values.append(solve_chunk(chunk))
+            self.bar.update(len(values[-1]))
+        return torch.cat(values)
