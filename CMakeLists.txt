@@ -1,7 +1,8 @@
-cmake_minimum_required(VERSION 3.20)
+cmake_minimum_required(VERSION 3.24)
 project(torchot LANGUAGES CXX)
 
 option(TORCHOT_WERROR "Treat compiler warnings as errors" OFF)
+set(TORCHOT_CUDA AUTO CACHE STRING "Build the CUDA kernels: ON, OFF, or AUTO for when nvcc is found")
 option(TORCHOT_SANITIZE "Build with ASan and UBSan" OFF)
 
 set(CMAKE_CXX_STANDARD 17)
@@ -32,3 +33,18 @@ endif()
 target_compile_options(torchot_options INTERFACE "$<$<COMPILE_LANGUAGE:CXX>:${host_options}>")
 
 add_subdirectory(csrc/cpu)
+
+if(TORCHOT_CUDA STREQUAL "AUTO")
+  include(CheckLanguage)
+  check_language(CUDA)
+endif()
+if(TORCHOT_CUDA STREQUAL "AUTO" AND NOT CMAKE_CUDA_COMPILER)
+  message(STATUS "No nvcc was found: building without the CUDA kernels")
+elseif(TORCHOT_CUDA)
+  # Every major architecture that this nvcc knows, and PTX for later ones. CUDAARCHS overrides it.
+  if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
+    set(CMAKE_CUDA_ARCHITECTURES all-major)
+  endif()
+  enable_language(CUDA)
+  add_subdirectory(csrc/cuda)
+endif()

@@ -15,8 +15,12 @@ def main() -> None:
     from benchmarks.race import table
 
     workloads = {**losses.WORKLOADS, **dense.WORKLOADS}
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Time torchot beside its peers.")
-    parser.add_argument("names", nargs="*", metavar="workload", help=f"any of {', '.join(workloads)}; all by default")
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks", description="Time torchot beside its peers."
+    )
+    parser.add_argument(
+        "names", nargs="*", metavar="workload", help=f"any of {', '.join(workloads)}; all by default"
+    )
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(workloads):

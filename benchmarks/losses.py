@@ -12,7 +12,9 @@ from benchmarks.judge import divergence_gradient, relative_error
 from benchmarks.race import Entry, Row, race
 
 
-def _loss_row(name: str, clouds: tuple[np.ndarray, np.ndarray], reg: float, target: float | None, device: str) -> Row:
+def _loss_row(
+    name: str, clouds: tuple[np.ndarray, np.ndarray], reg: float, target: float | None, device: str
+) -> Row:
     import geomloss
 
     x, y = (torch.tensor(cloud, dtype=torch.float32, device=device) for cloud in clouds)
@@ -20,7 +22,11 @@ def _loss_row(name: str, clouds: tuple[np.ndarray, np.ndarray], reg: float, targ
     truth = divergence_gradient(*clouds, reg)
 
     def entry(label: str, loss: Callable[[Tensor, Tensor], Tensor], factor: float) -> Entry:
-        return Entry(label, lambda: torch.autograd.grad(loss(x, y), x)[0], lambda found: relative_error(factor * found, truth))
+        return Entry(
+            label,
+            lambda: torch.autograd.grad(loss(x, y), x)[0],
+            lambda found: relative_error(factor * found, truth),
+        )
 
     # GeomLoss halves the cost.
     peer = entry("GeomLoss defaults", geomloss.SamplesLoss(blur=(reg / 2) ** 0.5), 2)

@@ -63,7 +63,12 @@ def _trial(entry: Entry, warm_up: bool) -> tuple[float, float]:
 
 
 def race(
-    workload: str, ours: Entry, peers: Sequence[Entry], accuracy: float, target: float | None, rough_peer: bool = False
+    workload: str,
+    ours: Entry,
+    peers: Sequence[Entry],
+    accuracy: float,
+    target: float | None,
+    rough_peer: bool = False,
 ) -> Row:
     """Against the fastest peer that reaches ``accuracy``; a ``rough_peer`` need not reach it."""
     print(workload, flush=True)
@@ -74,7 +79,9 @@ def race(
     if failed := [trial[2].name for trial in trials if trial not in passed]:
         notes.append("failed: " + ", ".join(failed))
     if not passed:
-        return Row(workload, medians([ours.run])[0], error, "none", torch.nan, torch.nan, target, "; ".join(notes))
+        return Row(
+            workload, medians([ours.run])[0], error, "none", torch.nan, torch.nan, target, "; ".join(notes)
+        )
     _, peer_error, peer = min(passed, key=lambda trial: trial[0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -83,7 +90,10 @@ def race(
 
 
 def table(rows: Sequence[Row]) -> str:
-    lines = ["| workload | torchot s | error | fastest peer | its s | its error | ratio | target |", "| --- " * 8 + "|"]
+    lines = [
+        "| workload | torchot s | error | fastest peer | its s | its error | ratio | target |",
+        "| --- " * 8 + "|",
+    ]
     for row in rows:
         target = "" if row.target is None else f"{row.target:g}×"
         lines.append(

@@ -21,7 +21,9 @@ def costs(x, y, metric="sqeuclidean"):
     x, y = array(x), array(y)
     if metric == "spherical":
         return torch.tensor(np.arccos(np.clip(1 - cdist(x, y, "cosine"), -1, 1)), device="cpu")
-    return torch.tensor(cdist(x, y) ** metric if isinstance(metric, float) else cdist(x, y, metric), device="cpu")
+    return torch.tensor(
+        cdist(x, y) ** metric if isinstance(metric, float) else cdist(x, y, metric), device="cpu"
+    )
 
 
 def weights(*shape, dtype=torch.float64):

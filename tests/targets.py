@@ -5,7 +5,11 @@ from contextlib import contextmanager
 from torchot._backends.cpu import cpu_backend
 
 SOLVE_TARGETS = ["native", "dense"]
-CONTRACT_TARGETS = [*(f"native-{name}" for name in cpu_backend().instruction_sets), "native-unstored", "dense"]
+CONTRACT_TARGETS = [
+    *(f"native-{name}" for name in cpu_backend().instruction_sets),
+    "native-unstored",
+    "dense",
+]
 
 
 @contextmanager

@@ -16,7 +16,16 @@ from torchot._geometry.matrix import Matrix
 from torchot._options import read_metric
 from torchot._penalties import EXACT, KL, L2
 
-SIZES = [(1, 1, 1), (1, 1, 300), (1, 290, 1), (3, 5, 17), (2, 33, 31), (1, 63, 129), (2, 130, 65), (1, 257, 260)]
+SIZES = [
+    (1, 1, 1),
+    (1, 1, 300),
+    (1, 290, 1),
+    (3, 5, 17),
+    (2, 33, 31),
+    (1, 63, 129),
+    (2, 130, 65),
+    (1, 257, 260),
+]
 COSTS = [("matrix", 0), ("transposed", 0), *((m, 3) for m in reference.METRICS)]
 COSTS += [("sqeuclidean", dim) for dim in (1, 2, 9, 17, 40)] + [("euclidean", 33), ("cityblock", 19)]
 CASES = [(size, ("sqeuclidean", 3)) for size in SIZES] + [(size, ("matrix", 0)) for size in SIZES]
@@ -28,7 +37,9 @@ class Case:
         (batch, n, m), (metric, dim) = size, cost
         if dim:
             x, y = torch.rand(batch, n, dim, dtype=dtype) + 0.1, torch.rand(batch, m, dim, dtype=dtype) - 0.2
-            self.costs = torch.stack([reference.costs(*pair, metric) for pair in zip(x, y, strict=True)]).to(x.device)
+            self.costs = torch.stack([reference.costs(*pair, metric) for pair in zip(x, y, strict=True)]).to(
+                x.device
+            )
             formula = read_metric(reference.metric_argument(metric))
             self.geometry = Clouds(formula).bind([formula.scale_points(x), formula.scale_points(y)])
         else:
@@ -78,15 +89,25 @@ def check_reductions(case):
     case.check_sweep(backend.sweeper(geometry, case.a, case.b), case.g, case.reg)
     for width, power in ((1, 0), (3, 1), (5, 2), (19, 0)):
         right = torch.rand(geometry.batch, geometry.m, width, dtype=geometry.dtype) - 0.2
-        close(backend.product(geometry, gibbs, right, power), case.plan * case.costs**power @ right.double(), tolerance)
+        close(
+            backend.product(geometry, gibbs, right, power),
+            case.plan * case.costs**power @ right.double(),
+            tolerance,
+        )
     left = torch.rand(geometry.batch, geometry.n, 2, dtype=geometry.dtype)
-    close(backend.product(geometry.transposed(), gibbs.transposed(), left), case.plan.mT @ left.double(), tolerance)
+    close(
+        backend.product(geometry.transposed(), gibbs.transposed(), left),
+        case.plan.mT @ left.double(),
+        tolerance,
+    )
 
 
 def check_pull_back(case):
     geometry = case.geometry
     for width, power in ((1, 0), (3, 1), (2, 2)):
-        left, right = (torch.rand(geometry.batch, k, width, dtype=geometry.dtype) for k in (geometry.n, geometry.m))
+        left, right = (
+            torch.rand(geometry.batch, k, width, dtype=geometry.dtype) for k in (geometry.n, geometry.m)
+        )
         factor = (power - case.costs / case.reg[..., None]) * case.costs ** (power - 1) if power else 1
         weights = case.plan * (left @ right.mT) * factor
         leaves = [tensor.double().requires_grad_() for tensor in geometry.tensors]

@@ -18,7 +18,9 @@ from torchot._geometry.matrix import Matrix
 
 
 def python(code, **environment):
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment)
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -69,7 +71,11 @@ def test_indices_past_two_to_the_31():
     # Pages that are never written take no memory, so only the last row is real.
     rows = torch.empty(2**31 + 64).as_strided((1, 2, 40), (0, 2**31 + 8, 1))
     rows.copy_(torch.rand(1, 2, 40))
-    close(solve(rows, reg=0.1, backend="native").plan, solve(rows.contiguous(), reg=0.1, backend="dense").plan, 1e-4)
+    close(
+        solve(rows, reg=0.1, backend="native").plan,
+        solve(rows.contiguous(), reg=0.1, backend="dense").plan,
+        1e-4,
+    )
     n = 46_500  # n² > 2³¹
     geometry = Matrix().bind([torch.arange(2.0 * n).as_strided((1, n, n), (0, 1, 1))])
     minima = select("native", geometry).hardmin(geometry, 2 * torch.arange(n).double()[None])
@@ -107,5 +113,5 @@ def test_auto_runs_in_bounded_memory_with_or_without_the_extension(backend):
 
 
 def test_a_named_backend_never_falls_back():
-    with pytest.raises(RuntimeError, match="backend='native' cannot run.*meta"):
+    with pytest.raises(RuntimeError, match=r"backend='native' cannot run.*meta"):
         solve(torch.empty(3, 3, device="meta"), reg=1, backend="native")

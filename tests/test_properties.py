@@ -20,14 +20,19 @@ def problems(draw):
 def test_swapping_and_permuting_the_sides(problem):
     (x, y, a, b), options = problem
     order = torch.randperm(len(x))
-    close(solve_sample(y, x[order], b, a[order], **options).plan.T, solve_sample(x, y, a, b, **options).plan[order])
+    close(
+        solve_sample(y, x[order], b, a[order], **options).plan.T,
+        solve_sample(x, y, a, b, **options).plan[order],
+    )
 
 
 @given(problems(), st.floats(-6, 6), st.floats(-100, 100))
 def test_scaling_and_moving_the_points(problem, exponent, offset):
     (x, y, a, b), options = problem
     scale = 10**exponent
-    moved = solve_sample(scale * (x + offset), scale * (y + offset), a, b, reg=options["reg"] * scale**2, tol=1e-9)
+    moved = solve_sample(
+        scale * (x + offset), scale * (y + offset), a, b, reg=options["reg"] * scale**2, tol=1e-9
+    )
     close(moved.value / scale**2, solve_sample(x, y, a, b, **options).value)
 
 

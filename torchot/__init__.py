@@ -8,4 +8,15 @@ from torchot._result import OTResult
 from torchot._warnings import ConvergenceWarning
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "OTResult", "backends", "compat", "costs", "nn", "pairwise", "solve", "solve_sample", "solvers"]
+__all__ = [
+    "ConvergenceWarning",
+    "OTResult",
+    "backends",
+    "compat",
+    "costs",
+    "nn",
+    "pairwise",
+    "solve",
+    "solve_sample",
+    "solvers",
+]

@@ -20,7 +20,11 @@ def traced_solve(spec: Sequence[Any], operands: Sequence[Tensor]) -> tuple[Tenso
 
 @torch.compiler.allow_in_graph
 def traced_output(
-    spec: Sequence[Any], operands: Sequence[Tensor], solution: Sequence[Tensor], output: str, arguments: Sequence[Any]
+    spec: Sequence[Any],
+    operands: Sequence[Tensor],
+    solution: Sequence[Tensor],
+    output: str,
+    arguments: Sequence[Any],
 ) -> Any:
     coupling = coupling_of(term_of(spec_from_plain(spec), operands), Solution(*solution))
     with no_autocast(operands[0].device):

@@ -29,6 +29,14 @@ class PlanOperator:
     mT = T
 
     def __matmul__(self, other: Any) -> Any:
+        return self.matmul(other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        values = read("the factor of plan_operator", other, 1).values
+        return self.T.matmul(values) if values.ndim == 1 else self.T.matmul(values.mT).mT
+
+    def matmul(self, other: Any) -> Any:
+        """``self @ other``, in the one spelling that ``torch.compile`` can follow."""
         factor = read("the factor of plan_operator", other, 2, points=True)
         is_vector = to_tensor(factor.name, other if factor.sizes is None else other[0]).ndim == 1
         result, layout, like = self._result, self._result._layout, self._result._solution.f
@@ -36,16 +44,14 @@ class PlanOperator:
         counts = (layout.column_counts, layout.row_counts)[self._side]
         fits = factor.size(0) == self.shape[-1] and (counts is None or factor.counts(0) in (None, counts))
         if not fits or common_batch_shape([own, factor]) != layout.batch_shape:
-            raise ValueError(f"plan_operator has shape {self.shape} and cannot multiply {tuple(factor.values.shape)}")
+            raise ValueError(
+                f"plan_operator has shape {self.shape} and cannot multiply {tuple(factor.values.shape)}"
+            )
         if factor.has_device and factor.values.device != like.device:
             raise ValueError(f"plan_operator is on {like.device} and its factor on {factor.values.device}")
         vectors = factor.flat(layout.batch_shape, like.dtype, like.device, copy=False)
         product = result._coupling.get("apply", self._side, vectors)
         return result._per_point(product[..., 0] if is_vector else product, self._side)
-
-    def __rmatmul__(self, other: Any) -> Any:
-        values = read("the factor of plan_operator", other, 1).values
-        return self.T @ values if values.ndim == 1 else (self.T @ values.mT).mT
 
     def __repr__(self) -> str:
         return f"PlanOperator(shape={self.shape})"

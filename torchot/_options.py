@@ -18,7 +18,12 @@ from torchot.solvers._base import Solver
 
 Unbalanced = float | Sequence[float] | None
 
-_METHODS: Mapping[str, Solver] = {"fista": FISTA(), "sinkhorn": Sinkhorn(), "newton": Newton(), "lbfgs": LBFGS()}
+_METHODS: Mapping[str, Solver] = {
+    "fista": FISTA(),
+    "sinkhorn": Sinkhorn(),
+    "newton": Newton(),
+    "lbfgs": LBFGS(),
+}
 
 
 def choice(name: str, value: Any, accepted: Sequence[str], other: str = "") -> str:
@@ -93,7 +98,9 @@ class Options(NamedTuple):
         if self.tol is not None:
             tol = number("tol", self.tol, "a finite number, zero or above", zero=True)
         if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"callback is {self.callback!r}; it must be a function of (iteration, objective, error)")
+            raise TypeError(
+                f"callback is {self.callback!r}; it must be a function of (iteration, objective, error)"
+            )
         solver = self._solver(tol)
         return solver, Spec(
             form,

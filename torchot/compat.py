@@ -49,15 +49,30 @@ class SamplesLoss(torch.nn.Module):
     ) -> None:
         super().__init__()
         if loss in ("hausdorff", "energy", "gaussian", "laplacian") or kernel is not None:
-            raise NotImplementedError(f"loss={loss!r} with kernel={kernel!r} is a kernel loss; only 'sinkhorn' is here")
+            raise NotImplementedError(
+                f"loss={loss!r} with kernel={kernel!r} is a kernel loss; only 'sinkhorn' is here"
+            )
         if loss != "sinkhorn":
             raise ValueError(f"loss is {loss!r}; it must be 'sinkhorn'")
         if cost is not None and not callable(cost):
-            raise TypeError(f"cost is {cost!r}; it must be a function of two batches of points, not a KeOps formula")
-        self.loss, self.p, self.blur = loss, number("p", p, "a positive number"), number("blur", blur, "a positive number")
-        self.reach = None if reach is None else number("reach", reach, "a positive number or None", infinite=True)
+            raise TypeError(
+                f"cost is {cost!r}; it must be a function of two batches of points, not a KeOps formula"
+            )
+        self.loss, self.p, self.blur = (
+            loss,
+            number("p", p, "a positive number"),
+            number("blur", blur, "a positive number"),
+        )
+        self.reach = (
+            None if reach is None else number("reach", reach, "a positive number or None", infinite=True)
+        )
         self.cost, self.debias, self.potentials = cost, flag("debias", debias), flag("potentials", potentials)
-        self.diameter, self.scaling, self.truncate, self.cluster_scale = diameter, scaling, truncate, cluster_scale
+        self.diameter, self.scaling, self.truncate, self.cluster_scale = (
+            diameter,
+            scaling,
+            truncate,
+            cluster_scale,
+        )
         self.verbose, self.backend = verbose, backend
 
     @property
@@ -75,14 +90,21 @@ class SamplesLoss(torch.nn.Module):
 
     def forward(self, *args: Any) -> Any:
         if len(args) not in (2, 4, 6):
-            raise ValueError(f"SamplesLoss takes (x, y), (α, x, β, y) or (l_x, α, x, l_y, β, y), not {len(args)} arguments")
-        alpha, x, beta, y = (None, args[0], None, args[1]) if len(args) == 2 else (*args[: len(args) // 2][-2:], *args[-2:])
+            raise ValueError(
+                f"SamplesLoss takes (x, y), (α, x, β, y) or (l_x, α, x, l_y, β, y), not {len(args)} arguments"
+            )
+        alpha, x, beta, y = (
+            (None, args[0], None, args[1]) if len(args) == 2 else (*args[: len(args) // 2][-2:], *args[-2:])
+        )
         a, b = _flat_weights(alpha, x), _flat_weights(beta, y)
         result = self._solve(x, y, a, b, self.debias and not self.potentials)
         if self.potentials:
             f, g = result.potentials
             if self.debias:
-                f, g = f - self._solve(x, x, a, a, False).potentials[0], g - self._solve(y, y, b, b, False).potentials[1]
+                f, g = (
+                    f - self._solve(x, x, a, a, False).potentials[0],
+                    g - self._solve(y, y, b, b, False).potentials[1],
+                )
             return tuple(
                 (potential if like is None else potential.view_as(like)) / self._unit
                 for potential, like in ((f, alpha), (g, beta))
@@ -97,4 +119,8 @@ class SamplesLoss(torch.nn.Module):
 
 def _flat_weights(weights: Tensor | None, points: Tensor) -> Tensor | None:
     """GeomLoss also takes weights as a column."""
-    return weights[..., 0] if weights is not None and weights.ndim == points.ndim and weights.shape[-1] == 1 else weights
+    return (
+        weights[..., 0]
+        if weights is not None and weights.ndim == points.ndim and weights.shape[-1] == 1
+        else weights
+    )

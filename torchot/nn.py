@@ -39,7 +39,9 @@ class _Transport(torch.nn.Module):
         return {name: getattr(self, name) for name in self._option_names}
 
     def extra_repr(self) -> str:
-        changed = [(name, value) for name, value in self._options().items() if value != Options._field_defaults[name]]
+        changed = [
+            (name, value) for name, value in self._options().items() if value != Options._field_defaults[name]
+        ]
         return ", ".join(f"{name}={value!r}" for name, value in [("reg", self.reg), *changed])
 
 
@@ -81,10 +83,16 @@ class OTLoss(_Transport):
         )  # fmt: skip
         super().__init__(reg, options)
         read_metric(metric)
-        self.metric, self.debias, self.warm_start = metric, flag("debias", debias), flag("warm_start", warm_start)
+        self.metric, self.debias, self.warm_start = (
+            metric,
+            flag("debias", debias),
+            flag("warm_start", warm_start),
+        )
         self.reduction = choice("reduction", reduction, ("mean", "sum", "none"))
         if warm_start and tol == 0:
-            raise ValueError("warm_start with tol=0 would make the loss depend on earlier calls; give a positive tol")
+            raise ValueError(
+                "warm_start with tol=0 would make the loss depend on earlier calls; give a positive tol"
+            )
         self._last: tuple[Any, Any] | None = None
 
     def forward(self, X_a: Data, X_b: Data, a: Data | None = None, b: Data | None = None) -> Tensor:
@@ -93,7 +101,15 @@ class OTLoss(_Transport):
             key = [_signature(argument) for argument in (X_a, X_b, a, b, self.reg)]
             start = (None, self._last[1]) if self._last is not None and self._last[0] == key else None
         result = solve_sample(
-            X_a, X_b, a, b, self.metric, self.reg, debias=self.debias, potentials_init=start, **self._options()
+            X_a,
+            X_b,
+            a,
+            b,
+            self.metric,
+            self.reg,
+            debias=self.debias,
+            potentials_init=start,
+            **self._options(),
         )
         if key is not None:
             self._last = key, result._last_iterate()

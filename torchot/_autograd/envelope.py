@@ -20,7 +20,7 @@ class Envelope(Differentiable):
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         (spec,), (_, f, g, shift, reg, a, b, *operands) = ctx.plain, ctx.saved_tensors
         want_reg, want_a, want_b, _, _, *wanted = ctx.needs_input_grad[5:]
         cost, weights = Cost(spec, operands), (a, b)

@@ -27,7 +27,9 @@ def _absorb(potential: Tensor, reg: Tensor, factors: Tensor) -> tuple[Tensor, Te
 
 
 @kernel(lambda spec, flipped, like, *_: [like.new_empty(like.shape)])
-def _softmin(spec: Spec, flipped: bool, like: Tensor, v: Tensor, reg: Tensor, *operands: Tensor) -> list[Tensor]:
+def _softmin(
+    spec: Spec, flipped: bool, like: Tensor, v: Tensor, reg: Tensor, *operands: Tensor
+) -> list[Tensor]:
     backend, geometry = Cost(spec, operands).open()
     return [backend.softmin(geometry.transposed() if flipped else geometry, v, reg)]
 
@@ -67,7 +69,14 @@ def product(
 
 
 def pull_back(
-    cost: Cost, f: Tensor, g: Tensor, reg: Tensor, left: Tensor, right: Tensor, wanted: Sequence[bool], power: int = 0
+    cost: Cost,
+    f: Tensor,
+    g: Tensor,
+    reg: Tensor,
+    left: Tensor,
+    right: Tensor,
+    wanted: Sequence[bool],
+    power: int = 0,
 ) -> list[Tensor | None]:
     """``Backend.pull_back`` for the matrix K."""
     if not any(wanted):
@@ -79,7 +88,12 @@ def pull_back(
 
 
 def softmin(
-    cost: Cost, side: int, potential: Tensor, weights: Sequence[Tensor], reg: Tensor, shift: Tensor | None = None
+    cost: Cost,
+    side: int,
+    potential: Tensor,
+    weights: Sequence[Tensor],
+    reg: Tensor,
+    shift: Tensor | None = None,
 ) -> Tensor:
     """For each point of ``side``, −reg log Σ weights · exp((potential − C) / reg) over the other side.
 
@@ -108,7 +122,7 @@ class _Product(Differentiable):
         Differentiable.setup_context(ctx, (*inputs, output), None)
 
     @staticmethod
-    def backward(ctx: Any, left: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, left: Tensor) -> tuple[Tensor | None, ...]:
         (spec, flipped, power), (f, g, reg, right, *operands, result) = ctx.plain, ctx.saved_tensors
         _, want_g, want_reg, want_right, _, _, *wanted = ctx.needs_input_grad[3:]
         cost = Cost(spec, operands)
@@ -121,8 +135,20 @@ class _Product(Differentiable):
             moment = (left * product(cost, f, g, reg, right, flipped=flipped, power=power + 1)).sum(2)
             in_reg = (total(moment / reg - f * in_f) - total(g * in_g)) / reg
         left = left if power else -left / reg[..., None]
-        sides = (g, f, reg, right, left) if flipped else (f, g, reg, left, right)
-        return None, None, None, in_f, in_g, in_reg, in_right, None, None, *pull_back(cost, *sides, wanted, power)
+        if flipped:
+            f, g, left, right = g, f, right, left
+        return (
+            None,
+            None,
+            None,
+            in_f,
+            in_g,
+            in_reg,
+            in_right,
+            None,
+            None,
+            *pull_back(cost, f, g, reg, left, right, wanted, power),
+        )
 
 
 def _unmask(mask: int, count: int) -> list[bool]:
@@ -150,7 +176,9 @@ class _PullBack(Differentiable):
         return None, None, None, *sums
 
 
-def _tile_pull_back(cost: Cost, tile: Tile, power: int, wanted: Sequence[bool], *factors: Tensor) -> list[Tensor]:
+def _tile_pull_back(
+    cost: Cost, tile: Tile, power: int, wanted: Sequence[bool], *factors: Tensor
+) -> list[Tensor]:
     f, g, reg, left, right = factors
 
     def costs_of(*tensors: Tensor) -> list[Tensor]:
@@ -161,6 +189,10 @@ def _tile_pull_back(cost: Cost, tile: Tile, power: int, wanted: Sequence[bool], 
     costs = torch.where(allowed, costs, 0)
     exponents = (f[tile][:, :, None] + g[tile.items][:, None] - costs) / reg
     # Only a pair of points that both lack weight can pass this limit, and its factor is zero.
-    weights = torch.where(allowed, exponents, -torch.inf).clamp_max(300).exp() * (left[tile] @ right[tile.items].mT)
+    weights = torch.where(allowed, exponents, -torch.inf).clamp_max(300).exp() * (
+        left[tile] @ right[tile.items].mT
+    )
     weights = times_cost_factor(weights, costs, reg, power)
-    return [found for found in partial_gradients(costs_of, cost.tensors, wanted, [weights]) if found is not None]
+    return [
+        found for found in partial_gradients(costs_of, cost.tensors, wanted, [weights]) if found is not None
+    ]

@@ -28,7 +28,9 @@ _BLIND_ITER = 200
 
 def _diagonals(spec: Spec, products: Products, reg: Tensor, a: Tensor, b: Tensor) -> list[Tensor]:
     marginals = products.rows(torch.ones_like(b)), products.columns(torch.ones_like(a))
-    return [mass + reg * penalty.compliance(mass) for mass, penalty in zip(marginals, spec.penalties, strict=True)]
+    return [
+        mass + reg * penalty.compliance(mass) for mass, penalty in zip(marginals, spec.penalties, strict=True)
+    ]
 
 
 @kernel(lambda spec, rhs, *_: [rhs.new_empty(rhs.shape)])
@@ -61,7 +63,8 @@ def _solve_schur(spec: Spec, rhs: Tensor, scale: Tensor, *tensors: Tensor) -> li
 
 def _products(cost: Cost, f: Tensor, g: Tensor, reg: Tensor, a: Tensor, b: Tensor) -> Products:
     return Products(
-        lambda w: a * product(cost, f, g, reg, b * w), lambda w: b * product(cost, g, f, reg, a * w, flipped=True)
+        lambda w: a * product(cost, f, g, reg, b * w),
+        lambda w: b * product(cost, g, f, reg, a * w, flipped=True),
     )
 
 
@@ -75,7 +78,7 @@ class _SolveSchur(Differentiable):
         Differentiable.setup_context(ctx, (*inputs, output), None)
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         (spec,), (_, _, *problem, solution) = ctx.plain, ctx.saved_tensors
 
         def image(f: Tensor, g: Tensor, reg: Tensor, a: Tensor, b: Tensor, *operands: Tensor) -> list[Tensor]:
@@ -118,7 +121,7 @@ class _Potentials(Differentiable):
         Differentiable.setup_context(ctx, (inputs[0], *output, *inputs[3:]), None)
 
     @staticmethod
-    def backward(ctx: Any, in_f: Tensor, in_g: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, in_f: Tensor, in_g: Tensor) -> tuple[Tensor | None, ...]:
         f, g, shift, *problem = ctx.saved_tensors
         spec = replace(ctx.plain[0], wide=True)
         adjoints = _adjoints(Cost(spec, problem[3:]), in_f, in_g, f, g, shift, *problem[:3])
@@ -130,11 +133,25 @@ class _Potentials(Differentiable):
                 columns.potential(softmin(cost, 1, f, (a, b), reg, shift) + shift, b, reg),
             ]
 
-        return None, None, None, None, *partial_gradients(sinkhorn_map, problem, ctx.needs_input_grad[4:], adjoints)
+        return (
+            None,
+            None,
+            None,
+            None,
+            *partial_gradients(sinkhorn_map, problem, ctx.needs_input_grad[4:], adjoints),
+        )
 
 
 def _adjoints(
-    cost: Cost, in_f: Tensor, in_g: Tensor, f: Tensor, g: Tensor, shift: Tensor, reg: Tensor, a: Tensor, b: Tensor
+    cost: Cost,
+    in_f: Tensor,
+    in_g: Tensor,
+    f: Tensor,
+    g: Tensor,
+    shift: Tensor,
+    reg: Tensor,
+    a: Tensor,
+    b: Tensor,
 ) -> list[Tensor]:
     """Solves (α, β) = (in_f, in_g) + Jᵀ(α, β), for the Jacobian J of the Sinkhorn map."""
     row_penalty, column_penalty = cost.spec.penalties

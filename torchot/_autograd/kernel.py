@@ -40,8 +40,13 @@ class Kernel:
                 return self.body(spec, *plain, *tensors)
         if spec.callback is not None:
             raise ValueError("callback cannot be used under torch.compile or a torch.func transform")
-        call = json.dumps([self.name, spec.plain(), plain])
+        # A setting that a compiler made symbolic is pinned to its value, under a guard.
+        call = json.dumps([self.name, spec.plain(), plain], default=_pinned)
         return torch.ops.torchot.kernel(call, [tensor.detach() for tensor in tensors])
+
+
+def _pinned(symbol: Any) -> Any:
+    return {torch.SymFloat: float, torch.SymInt: int, torch.SymBool: bool}[type(symbol)](symbol)
 
 
 def kernel(shapes: Body) -> Callable[[Body], Kernel]:
@@ -77,7 +82,10 @@ def _vmap(info: Any, axes: Any, call: str, tensors: list[Tensor]) -> tuple[list[
 
 
 _LIBRARY = torch.library.Library("torchot", "DEF")
-_LIBRARY.define("kernel(str call, Tensor[] tensors) -> Tensor[]", tags=(torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ())
+_LIBRARY.define(
+    "kernel(str call, Tensor[] tensors) -> Tensor[]",
+    tags=(torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else (),
+)
 _LIBRARY.impl("kernel", _run, "CompositeExplicitAutograd")
 torch.library.register_fake("torchot::kernel", _fake, lib=_LIBRARY)
 torch.library.register_vmap("torchot::kernel", _vmap, lib=_LIBRARY)

@@ -34,7 +34,7 @@ def cost_gradients(cost: Cost, weights: Tensor, wanted: Sequence[bool]) -> list[
     sums: list[Any] = [None] * len(wanted)
     for tile in cost.spec.form.bind(cost.tensors).tiles(1 if len(wanted) == 1 else None):
         found = partial_gradients(
-            lambda *tensors, tile=tile: [cost.with_tensors(tensors).wide_geometry().compute(tile)],  # type: ignore[misc]
+            lambda *tensors, tile=tile: [cost.with_tensors(tensors).wide_geometry().compute(tile)],
             cost.tensors,
             wanted,
             [weights[tile]],
@@ -45,11 +45,13 @@ def cost_gradients(cost: Cost, weights: Tensor, wanted: Sequence[bool]) -> list[
 
 class _Plan(Differentiable):
     @staticmethod
-    def forward(spec: Spec, f: Tensor, g: Tensor, reg: Tensor, a: Tensor, b: Tensor, *operands: Tensor) -> Tensor:
+    def forward(
+        spec: Spec, f: Tensor, g: Tensor, reg: Tensor, a: Tensor, b: Tensor, *operands: Tensor
+    ) -> Tensor:
         return _plan(spec, (), f + reg * a.log(), g + reg * b.log(), reg, *operands)[0]
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         f, g, reg, a, b, *operands = ctx.saved_tensors
         _, _, _, want_reg, want_a, want_b, _, _, *wanted = ctx.needs_input_grad
         cost = Cost(ctx.plain[0], operands).widened()

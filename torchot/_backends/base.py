@@ -115,10 +115,18 @@ class Backend(ABC):
 
     def product(self, geometry: Geometry, gibbs: Gibbs, right: Tensor, power: int = 0) -> Tensor:
         """(P · C^power) @ right, from (batch, m, k) to (batch, n, k)."""
-        return self._rows(geometry, lambda part, tile: self._product(part, gibbs.at(tile), right[tile.items], power))
+        return self._rows(
+            geometry, lambda part, tile: self._product(part, gibbs.at(tile), right[tile.items], power)
+        )
 
     def pull_back(
-        self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int, wanted: Sequence[bool]
+        self,
+        geometry: Geometry,
+        gibbs: Gibbs,
+        left: Tensor,
+        right: Tensor,
+        power: int,
+        wanted: Sequence[bool],
     ) -> list[Tensor | None]:
         """The gradients of Σ W · C in the geometry's tensors, for W = ``times_cost_factor`` of P · (left @ rightᵀ)."""
 

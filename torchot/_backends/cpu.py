@@ -11,7 +11,15 @@ import torch
 from torch import Tensor
 
 from torchot._backends.base import Iterate, Sweeper
-from torchot._backends.native import Layout, NativeBackend, addresses, dense_array, lay_out, program_arrays, sweep_arrays
+from torchot._backends.native import (
+    Layout,
+    NativeBackend,
+    addresses,
+    dense_array,
+    lay_out,
+    program_arrays,
+    sweep_arrays,
+)
 from torchot._geometry.base import Geometry
 from torchot._numerics import memory_budget
 from torchot._program import Program
@@ -49,7 +57,10 @@ class CpuBackend(NativeBackend):
 
     def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
         batch, layout = geometry.batch, lay_out(geometry)
-        a, b = dense_array(a, torch.float64, batch, geometry.n), dense_array(b, torch.float64, batch, geometry.m)
+        a, b = (
+            dense_array(a, torch.float64, batch, geometry.n),
+            dense_array(b, torch.float64, batch, geometry.m),
+        )
         budget = memory_budget() // 2 if keep else 0
         sweeper = self.module.Sweeper(self.settings(), layout.fields, a.data_ptr(), b.data_ptr(), budget)
 

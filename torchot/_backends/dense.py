@@ -17,7 +17,7 @@ def _exponents(geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
 def _exp_(exponents: Tensor) -> Tensor:
     """In place, with zero for anything near underflow: denormals are slow in exp and in what follows."""
     floor = math.log(torch.finfo(exponents.dtype).tiny) + 6
-    return torch.nn.functional.threshold_(exponents.clamp_min_(floor).exp_(), math.exp(floor + 1), 0)
+    return torch.threshold_(exponents.clamp_min_(floor).exp_(), math.exp(floor + 1), 0)
 
 
 def _row_kernel(geometry: Geometry, v: Tensor, reg: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -38,7 +38,7 @@ class DenseBackend(Backend):
         def sweep(at: Iterate) -> tuple[Tensor, Tensor]:
             kernel, sums, f = _row_kernel(geometry, at.g + at.reg * log_b, at.reg)
             masses = at.row_masses(penalty, a, f)
-            weights = torch.where(masses == 0, 0, masses / sums).to(kernel.dtype)
+            weights = torch.where((masses == 0) | (sums == 0), 0, masses / sums).to(kernel.dtype)
             return f.masked_fill_(empty, 0), kernel.mul_(weights[..., None]).sum(1).to(b.dtype)
 
         return sweep

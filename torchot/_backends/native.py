@@ -41,11 +41,15 @@ def lay_out(geometry: Geometry) -> Layout:
     if geometry.stored is not None:
         matrix = geometry.stored.resolve_neg()
         batch, row, column = matrix.stride()
-        return Layout((*sizes, 1, Kind.STORED.value, 0.0, matrix.data_ptr(), 0, batch, 0, row, column), (matrix,))
+        return Layout(
+            (*sizes, 1, Kind.STORED.value, 0.0, matrix.data_ptr(), 0, batch, 0, row, column), (matrix,)
+        )
     assert isinstance(geometry, CloudGeometry)
     x, y, metric = _packed_items(geometry.x), _packed_items(geometry.y), geometry.metric
     formula = (geometry.dim, metric.kind, metric.power)
-    return Layout((*sizes, *formula, x.data_ptr(), y.data_ptr(), x.stride(0), y.stride(0), geometry.dim, 1), (x, y))
+    return Layout(
+        (*sizes, *formula, x.data_ptr(), y.data_ptr(), x.stride(0), y.stride(0), geometry.dim, 1), (x, y)
+    )
 
 
 def dense_array(tensor: Tensor, dtype: torch.dtype, *shape: int) -> Tensor:
@@ -68,7 +72,9 @@ def program_arrays(
     lengths = {Extent.SCALAR.value: 1, Extent.ROWS.value: geometry.n, Extent.COLUMNS.value: geometry.m}
     batch, extents = geometry.batch, program.extents
     arrays = [
-        dense_array(value, torch.float64, batch, lengths[extents[index]]) if isinstance(value, Tensor) else value
+        dense_array(value, torch.float64, batch, lengths[extents[index]])
+        if isinstance(value, Tensor)
+        else value
         for index, value in zip(program.inputs, inputs, strict=True)
     ]
     sizes = [lengths[extents[index]] for index in program.outputs]
@@ -128,11 +134,15 @@ class NativeBackend(Backend):
             out = torch.empty(batch, n, columns, dtype=dtype, device=geometry.device)
         if out.numel():
             pointers = [0 if array is None else array.data_ptr() for array in arrays]
-            self._launch(geometry.device, lay_out(geometry), (kind.value, *pointers, width, power, out.data_ptr()))
+            self._launch(
+                geometry.device, lay_out(geometry), (kind.value, *pointers, width, power, out.data_ptr())
+            )
         return out
 
     def costs(self, geometry: Geometry) -> Tensor:
-        return self._reduce(Reduce.COSTS, geometry, geometry.m) if has_formula(geometry) else geometry.matrix()
+        return (
+            self._reduce(Reduce.COSTS, geometry, geometry.m) if has_formula(geometry) else geometry.matrix()
+        )
 
     def _softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
         return self._reduce(Reduce.SOFTMIN, geometry, None, v=v, reg=reg)
@@ -148,18 +158,29 @@ class NativeBackend(Backend):
             return self._reduce(Reduce.PRODUCT, geometry, right.shape[2], *gibbs, right=right, power=power)
         by_blas = super()._product
         return self._gather(
-            geometry, lambda tile: by_blas(MatrixGeometry(geometry.block(tile)), gibbs.at(tile), right[tile.items], power)
+            geometry,
+            lambda tile: by_blas(
+                MatrixGeometry(geometry.block(tile)), gibbs.at(tile), right[tile.items], power
+            ),
         )
 
     def pull_back(
-        self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int, wanted: Sequence[bool]
+        self,
+        geometry: Geometry,
+        gibbs: Gibbs,
+        left: Tensor,
+        right: Tensor,
+        power: int,
+        wanted: Sequence[bool],
     ) -> list[Tensor | None]:
         if not has_formula(geometry):
             return super().pull_back(geometry, gibbs, left, right, power, wanted)
         x, y = geometry.tensors
         sides = ((x, y, gibbs, left, right), (y, x, gibbs.transposed(), right, left))
         return [
-            self._reduce(Reduce.GRADIENT, geometry.form.bind([own, other]), x.shape[2], *matrix, near, far, power)
+            self._reduce(
+                Reduce.GRADIENT, geometry.form.bind([own, other]), x.shape[2], *matrix, near, far, power
+            )
             if want
             else None
             for (own, other, matrix, near, far), want in zip(sides, wanted, strict=True)

@@ -94,7 +94,7 @@ class Matrix:
 
 
 class MatrixGeometry(ScannedGeometry):
-    def __init__(self, costs: Tensor, form: Matrix = Matrix()) -> None:  # noqa: B008
+    def __init__(self, costs: Tensor, form: Matrix = Matrix()) -> None:
         super().__init__(form, (costs,), costs, costs.shape[1], costs.shape[2])
         self.name = form.name
 

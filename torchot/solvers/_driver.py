@@ -40,7 +40,9 @@ class SemiDualSolver(Solver):
     def _cold_start(self, b: Tensor, reg: Tensor) -> Tensor:
         return torch.zeros_like(b)
 
-    def _engine(self, term: Term, backend: Backend, geometry: Geometry, measures: Measures) -> tuple[Method, Sweeper]:
+    def _engine(
+        self, term: Term, backend: Backend, geometry: Geometry, measures: Measures
+    ) -> tuple[Method, Sweeper]:
         return self, backend.sweeper(geometry, measures.a, measures.b, term.spec.penalties[0].kind)
 
     def _solve(self, term: Term, backend: Backend, geometry: Geometry) -> Solution:
@@ -77,7 +79,9 @@ class SemiDualSolver(Solver):
         route = route_of(geometry.batch, widen, backend)
         return Solution(f, state.g, shift, value, state.error, converged, n_iter, route, soft)
 
-    def _givens(self, term: Term, geometry: Geometry, measures: Measures, max_iter: int, may_widen: bool) -> Givens:
+    def _givens(
+        self, term: Term, geometry: Geometry, measures: Measures, max_iter: int, may_widen: bool
+    ) -> Givens:
         reg, tol = term.reg, term.spec.tol
         spread, cancellation = geometry.survey(reg)
         warm = term.start.shape[1] > 0
@@ -104,7 +108,9 @@ class SemiDualSolver(Solver):
             soft, *state = backend.run(geometry, _program(self._plain(), kinds), (*measures, *givens))
             return soft, State(*state)
         method, sweep = self._engine(term, backend, geometry, measures)
-        return run_in_torch(Recurrence(method, kinds, measures, givens), sweep, givens.max_iter, givens.tol > 0, watch)
+        return run_in_torch(
+            Recurrence(method, kinds, measures, givens), sweep, givens.max_iter, givens.tol > 0, watch
+        )
 
 
 class _Symmetric(SemiDualSolver):
@@ -139,7 +145,9 @@ def _measures(term: Term) -> Measures:
     return Measures(a / mass_a, b / mass_b, mass_a, mass_b, rows.rho, columns.rho)
 
 
-def _in_true_units(term: Term, measures: Measures, soft: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
+def _in_true_units(
+    term: Term, measures: Measures, soft: Tensor, state: State
+) -> tuple[Tensor, Tensor, Tensor]:
     """The solution's f, shift and value, for the weights before they were normalised."""
     reg, mass = term.reg, measures.mass_a
     value = true_value(term, measures, state.objective)

@@ -43,7 +43,9 @@ class FISTA(SemiDualSolver):
 
     def _refuse(self, spec: Spec) -> None:
         if not self.precondition and not spec.balanced:
-            raise ValueError("method FISTA(precondition=False) solves balanced problems only; drop unbalanced")
+            raise ValueError(
+                "method FISTA(precondition=False) solves balanced problems only; drop unbalanced"
+            )
 
     def _anneals(self) -> bool:
         return self.precondition
@@ -66,7 +68,11 @@ class FISTA(SemiDualSolver):
 
         fell = ~fresh & (slope.objective < last_objective - at.slack)
         z = torch.where(fell, last_z, slope.g + slope.direction)
-        move = at.objective.centred(z - last_z)
+        move = at.objective.centred(z - last_z, slope.columns)
         restart = fell | (~fresh & (total(slope.gradient * move) < 0))
-        memory = z, torch.where(restart, _RESUMED_THETA, next_theta), torch.where(fell, -math.inf, slope.objective)
+        memory = (
+            z,
+            torch.where(restart, _RESUMED_THETA, next_theta),
+            torch.where(fell, -math.inf, slope.objective),
+        )
         return z + torch.where(restart, 0, momentum) * move, memory

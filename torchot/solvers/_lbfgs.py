@@ -37,7 +37,10 @@ class LBFGS(SemiDualSolver):
         accepted = search.accepts(at)
 
         # Every trial, taken or not, measures the curvature along its move.
-        move, change = at.objective.centred(slope.g - search.base), last_gradient - slope.gradient
+        move, change = (
+            at.objective.centred(slope.g - search.base, slope.columns),
+            last_gradient - slope.gradient,
+        )
         curvature = total(move * change)
         valid = ~at.state.fresh & (curvature > TINY)
         pairs = [(move, change, torch.where(valid, 1 / curvature, 0))]
@@ -54,6 +57,6 @@ class LBFGS(SemiDualSolver):
         for (step, difference, inverse), share in zip(pairs[::-1], shares[::-1], strict=True):
             extra = extra + (share - inverse * total(difference * (extra + slope.direction))) * step
 
-        g, search = search.advance(at, accepted, slope.direction + at.objective.centred(extra))
+        g, search = search.advance(at, accepted, slope.direction + at.objective.centred(extra, slope.columns))
         gradient = torch.where(accepted, slope.gradient, last_gradient)
         return g, (*search, gradient, *(value for pair in pairs for value in pair))

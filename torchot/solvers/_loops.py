@@ -14,7 +14,11 @@ from torchot.solvers._recurrence import Givens, Method, Recurrence, State
 
 
 def run_in_torch(
-    recurrence: Recurrence, sweep: Sweeper, max_iter: int, may_sync: bool, watch: Callable[[State], None] | None
+    recurrence: Recurrence,
+    sweep: Sweeper,
+    max_iter: int,
+    may_sync: bool,
+    watch: Callable[[State], None] | None,
 ) -> tuple[Tensor, State]:
     """Returns the last sweep's softmin and the final state."""
     objective, (state, memory) = recurrence.objective, recurrence.begin()
@@ -29,7 +33,9 @@ def run_in_torch(
             soft, state = swept, moved
         else:
             soft = torch.where(state.running, swept, soft)
-            state = State(*(torch.where(state.running, new, old) for new, old in zip(moved, state, strict=True)))
+            state = State(
+                *(torch.where(state.running, new, old) for new, old in zip(moved, state, strict=True))
+            )
         if watch is not None:
             watch(state)
         all_running = False
@@ -59,9 +65,13 @@ def record(method: Method, kinds: tuple[int, int]) -> Program:
 
     state, memory = State(*held[: len(State._fields)]), tuple(held[len(State._fields) :])
     rows = recurrence.objective.row_totals(soft, state.shift, state.reg)
-    moved: list[Any] = [value for group in recurrence.advance(state, memory, soft, rows, columns) for value in group]
+    moved: list[Any] = [
+        value for group in recurrence.advance(state, memory, soft, rows, columns) for value in group
+    ]
     recorder.assign(held, moved)
     sweep: list[Any] = [state.g, state.reg, state.sweep_shift, recurrence.objective.row_rho, state.running]
     inputs: list[Any] = [*measures, *givens]
     ports = [*inputs[:2], *sweep, soft, columns]
-    return assemble(recorder, setup, recorder.take(), inputs, held, [soft, *held[: len(state)]], kinds[0], ports)
+    return assemble(
+        recorder, setup, recorder.take(), inputs, held, [soft, *held[: len(state)]], kinds[0], ports
+    )

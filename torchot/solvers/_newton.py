@@ -44,17 +44,25 @@ class Newton(SemiDualSolver):
             raise TypeError(f"matrix_free must be True, False or None, got {matrix_free!r}")
         self.matrix_free = matrix_free
 
-    def _engine(self, term: Term, backend: Backend, geometry: Geometry, measures: Measures) -> tuple[Method, Sweeper]:
+    def _engine(
+        self, term: Term, backend: Backend, geometry: Geometry, measures: Measures
+    ) -> tuple[Method, Sweeper]:
         may_sync = term.spec.tol > 0 or geometry.device.type == "cpu"
         stores = backend.stores_plan(geometry) if self.matrix_free is None else not self.matrix_free
         if stores and geometry.batch * geometry.n * geometry.m * 8 > device_memory(geometry.device) / 2:
-            raise MemoryError("method Newton(matrix_free=False) stores the plan, which is too large; pass True")
-        form = (_PlanForm if stores else _DualForm)(backend, geometry, measures, term.spec.penalties[0].kind, may_sync)
+            raise MemoryError(
+                "method Newton(matrix_free=False) stores the plan, which is too large; pass True"
+            )
+        form = (_PlanForm if stores else _DualForm)(
+            backend, geometry, measures, term.spec.penalties[0].kind, may_sync
+        )
         return form, form.sweep
 
 
 class _DualForm:
-    def __init__(self, backend: Backend, geometry: Geometry, measures: Measures, penalty: int, may_sync: bool) -> None:
+    def __init__(
+        self, backend: Backend, geometry: Geometry, measures: Measures, penalty: int, may_sync: bool
+    ) -> None:
         self.backend, self.geometry, self.a, self.b = backend, geometry, measures.a, measures.b
         self.penalty, self.may_sync = penalty, may_sync
         self.sweeper: Sweeper | None = None
@@ -63,7 +71,7 @@ class _DualForm:
         self.sweeper = self.sweeper or self.backend.sweeper(self.geometry, self.a, self.b, self.penalty)
         soft, columns = self.sweeper(at)
         self.rows = at.row_masses(self.penalty, self.a, soft)
-        u = torch.where(self.rows > 0, soft + at.reg * self.rows.log(), -torch.inf)
+        u = torch.where((self.rows > 0) & soft.isfinite(), soft + at.reg * self.rows.log(), -torch.inf)
         gibbs = Gibbs(u, at.g + at.reg * self.b.log(), at.reg)
         self.products = plan_products(self.backend, self.geometry, gibbs, may_store=False)
         return soft, columns
@@ -84,9 +92,13 @@ class _DualForm:
         diagonal = columns + damping * wanted + slope.gradient.clamp_min(0) / 4
         rhs, preconditioner = reg * slope.gradient, inverse(diagonal)
         forcing = slope.error.clamp(1e-6, 1e-2)
-        goal = torch.where(accepted & at.state.running, forcing * total(preconditioner * rhs.square()), torch.inf)
+        goal = torch.where(
+            accepted & at.state.running, forcing * total(preconditioner * rhs.square()), torch.inf
+        )
         inner = _MAX_INNER if self.may_sync else _BLIND_INNER
-        step, _ = conjugate_gradient(schur(self.products, rows, diagonal), rhs, preconditioner, goal, inner, self.may_sync)
+        step, _ = conjugate_gradient(
+            schur(self.products, rows, diagonal), rhs, preconditioner, goal, inner, self.may_sync
+        )
         g, search = search.advance(at, accepted, step)
         return g, (*search, caution)
 
@@ -112,6 +124,8 @@ class _PlanForm(_DualForm):
         sums = kernel.rows(right)
         soft = torch.where(self.a == 0, 0, self.anchor_soft - at.reg * sums.log())
         self.rows = at.row_masses(self.penalty, self.a, soft)
-        left = torch.where(self.rows == 0, 0, self.rows / sums)
-        self.products = Products(lambda w: left * kernel.rows(right * w), lambda w: right * kernel.columns(left * w))
+        left = torch.where((self.rows == 0) | (sums == 0), 0, self.rows / sums)
+        self.products = Products(
+            lambda w: left * kernel.rows(right * w), lambda w: right * kernel.columns(left * w)
+        )
         return soft, right * kernel.columns(left)

@@ -59,19 +59,27 @@ class Balanced:
         size = rows[1] + total(terms.abs())
         return Slope(g, direction, gradient, columns, rows[0] + total(terms), total(gradient.abs()), size)
 
-    def centred(self, move: Tensor) -> Tensor:
-        """Takes out the part of a move that changes the plan's mass."""
+    def level(self, g: Tensor, columns: Tensor) -> Tensor:
+        """The mean of g where the mass is."""
+        return total(self.b * g)
+
+    def centred(self, move: Tensor, columns: Tensor) -> Tensor:
+        """The part of a move that may be extrapolated."""
         return move
 
 
 class Relaxed:
     """The dual with penalties, at the best f for g, and per unit of a's mass."""
 
-    def __init__(self, measures: Measures, kinds: tuple[int, int]) -> None:
+    def __init__(self, measures: Measures, kinds: tuple[int, int], spread: Tensor | float = 0) -> None:
         self.a, self.b, self.mass_a, self.mass_b = measures[:4]
+        self.spread = spread
         # Dividing the objective by a's mass leaves a KL penalty as it is, and scales a quadratic one.
         scale = measures.mass_a if L2 in kinds else 1
-        self.rows, self.columns = Penalty(kinds[0], measures.rho_a * scale), Penalty(kinds[1], measures.rho_b * scale)
+        self.rows, self.columns = (
+            Penalty(kinds[0], measures.rho_a * scale),
+            Penalty(kinds[1], measures.rho_b * scale),
+        )
         self.row_rho = self.rows.rho
         self.targets = measures.b * (measures.mass_b / measures.mass_a)
 
@@ -113,8 +121,15 @@ class Relaxed:
             row_rate = 1 / (self.rows.rho + reg) if self.rows.kind == KL else 0 * reg
             column_rate = 1 / penalty.rho if penalty.kind == KL else 0
             lead = ((total(wanted) + 1e-200) / (mass + 1e-200)).log() / (row_rate + column_rate)
-            g, columns, wanted = g + lead, columns * (lead * row_rate).exp(), wanted * (-lead * column_rate).exp()
+            g, columns, wanted = (
+                g + lead,
+                columns * (lead * row_rate).exp(),
+                wanted * (-lead * column_rate).exp(),
+            )
         soft = g - reg * ((torch.maximum(columns, _LEAST_RATIO * wanted) + TINY) / (targets + TINY)).log()
+        # An empty column hides its softmin, which cannot lie further from the others than the costs do.
+        soft = torch.where(columns > TINY, soft, torch.maximum(soft, self.level(soft, columns) - self.spread))
+        soft = penalty.limit(soft, targets, reg)
         log_ratio = penalty.log_ratio(soft, targets, reg)
         if L2 not in (self.rows.kind, penalty.kind):
             return soft + reg * log_ratio
@@ -123,5 +138,12 @@ class Relaxed:
         column_compliance = total(torch.where(targets > 0, penalty.compliance(targets), 0))
         return soft + reg * log_ratio + surplus / (row_compliance + column_compliance)
 
-    def centred(self, move: Tensor) -> Tensor:
-        return torch.where(self.b > 0, move - total(self.b * move), 0)
+    def level(self, g: Tensor, columns: Tensor) -> Tensor:
+        weights = columns + TINY * self.b
+        return total(weights * g) / total(weights)
+
+    def centred(self, move: Tensor, columns: Tensor) -> Tensor:
+        """The plan's mass, and a column that has been emptied, are settled by the plain step alone."""
+        return torch.where(
+            columns > _LEAST_RATIO * self.b * total(columns), move - self.level(move, columns), 0
+        )

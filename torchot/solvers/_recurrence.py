@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchot._numerics import total
 from torchot.solvers._objectives import Balanced, Measures, Relaxed, Slope
 
 Memory = tuple[Tensor, ...]
@@ -74,21 +73,25 @@ class Method(Protocol):
 class Recurrence:
     def __init__(self, method: Method, kinds: tuple[int, int], measures: Measures, givens: Givens) -> None:
         self.method, self.givens, self.b = method, givens, measures.b
-        self.objective = Relaxed(measures, kinds) if any(kinds) else Balanced(measures)
-        self.cold_reg = torch.minimum(torch.maximum(givens.spread / 16, givens.reg), givens.most_cooling * givens.reg)
+        self.objective = Relaxed(measures, kinds, givens.spread) if any(kinds) else Balanced(measures)
+        self.cold_reg = torch.minimum(
+            torch.maximum(givens.spread / 16, givens.reg), givens.most_cooling * givens.reg
+        )
 
-    def _centre(self, g: Tensor) -> tuple[Tensor, Tensor]:
-        shift = total(self.b * g)
+    def _centre(self, g: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        shift = self.objective.level(g, columns)
         return torch.where(self.b > 0, g - shift, 0), shift
 
     def begin(self) -> tuple[State, Memory]:
         # A NaN in the cost comes in through its spread, even from a point without weight.
         warm_reg = self.givens.warm_reg + 0 * self.cold_reg
         reg = torch.where(warm_reg > 0, warm_reg, self.cold_reg)
-        g, shift = self._centre(self.givens.g)
+        g, shift = self._centre(self.givens.g, self.b)
         zero = torch.full_like(reg, 0)
         sweep_shift, true = self.objective.sweep_shift(shift, reg), zero < 1
-        state = State(g, shift, sweep_shift, reg, true, true, zero + self.givens.n_iter, zero, zero, zero, ~true)
+        state = State(
+            g, shift, sweep_shift, reg, true, true, zero + self.givens.n_iter, zero, zero, zero, ~true
+        )
         return state, self.method._begin(g, zero)
 
     def advance(
@@ -114,7 +117,8 @@ class Recurrence:
         slack = 4 * (noise - givens.rounding) * reg + 1e-13 * slope.objective.abs()
         g, memory = self.method._step(Position(slope, soft, state, self.objective, slack), memory)
         # A stage ends on the plain step, since momentum belongs to the reg that built it up.
-        g, shift = self._centre(torch.where(restart, 0, torch.where(cool, slope.g + slope.direction, g)))
+        g = torch.where(restart, 0, torch.where(cool, slope.g + slope.direction, g))
+        g, shift = self._centre(g, torch.where(restart, self.b, columns))
         g, shift = torch.where(running, g, state.g), torch.where(running, shift, state.shift)
         reg = torch.where(restart, self.cold_reg, torch.where(running & cool, cooler, reg))
         sweep_shift = self.objective.sweep_shift(shift, reg)

@@ -1,0 +1,54 @@
+# Each target makes the environment in .venv on first use, and rebuilds when the C++ changes.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/pip --disable-pip-version-check --quiet
+SOURCES := pyproject.toml CMakeLists.txt $(shell find csrc -type f)
+BUILD := --no-build-isolation --config-settings build-dir=build/kernels
+export PATH := $(abspath $(BIN)):$(PATH)
+
+.PHONY: demo test lint benchmarks wheel sanitize clean
+
+demo: $(VENV)/examples.extra
+	$(BIN)/python examples/gradient_flow.py
+
+test: $(VENV)/test.extra $(VENV)/examples.extra
+	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+lint: $(VENV)/lint.extra
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: $(VENV)/benchmarks.extra
+	$(BIN)/python -m benchmarks $(ARGS)
+
+wheel: $(VENV)/built
+	$(PIP) wheel $(BUILD) --no-deps --wheel-dir dist .
+
+# The kernels under ASan and UBSan, in a copy of the package that shadows the installed one.
+sanitize: $(VENV)/test.extra
+	cmake -S . -B build/sanitize -DTORCHOT_SANITIZE=ON -DTORCHOT_CUDA=OFF -DPython_EXECUTABLE=$(abspath $(BIN))/python
+	cmake --build build/sanitize -j 2
+	rm -rf build/sanitized && mkdir build/sanitized && cp -r torchot tests csrc pyproject.toml build/sanitized
+	cmake --install build/sanitize --prefix build/sanitized
+	cd build/sanitized && ASAN_OPTIONS=detect_leaks=0 TORCHOT_SANITIZE=1 \
+		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		PYTHONPATH=$$(echo $(abspath $(VENV))/lib/python*/site-packages) $(abspath $(BIN))/python -S -m pytest -n 2 \
+		-k "not keops and not dense" $(or $(ARGS),tests/test_contract.py tests/test_cases.py tests/test_solvers.py)
+
+clean:
+	rm -rf $(VENV) build dist output
+
+$(VENV)/ready:
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) install torch==2.13.0 numpy tqdm scikit-build-core nanobind cmake ninja
+	touch $@
+
+$(VENV)/built: $(VENV)/ready $(SOURCES)
+	$(PIP) install $(BUILD) --editable .
+	touch $@
+
+$(VENV)/%.extra: $(VENV)/built
+	$(PIP) install $(BUILD) --editable ".[$*]"
+	touch $@
