@@ -11,16 +11,12 @@ def main() -> None:
     import torch
 
     import torchot
-    from benchmarks import dense, losses
+    from benchmarks import batches, dense, hardware, losses
     from benchmarks.race import table
 
-    workloads = {**losses.WORKLOADS, **dense.WORKLOADS}
-    parser = argparse.ArgumentParser(
-        prog="python -m benchmarks", description="Time torchot beside its peers."
-    )
-    parser.add_argument(
-        "names", nargs="*", metavar="workload", help=f"any of {', '.join(workloads)}; all by default"
-    )
+    workloads = {**losses.WORKLOADS, **dense.WORKLOADS, **batches.WORKLOADS}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Time torchot beside its peers.")
+    parser.add_argument("names", nargs="*", metavar="workload", help=f"any of {', '.join(workloads)}; all by default")
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(workloads):
@@ -33,6 +29,8 @@ def main() -> None:
     print(f"torch {torch.__version__} on {arguments.device}; {torchot.backends()['native'].reason}")
     rows = [workloads[name](name, arguments.device) for name in arguments.names or workloads]
     print("\n" + table(rows))
+    if not arguments.names and arguments.device == "cpu":
+        hardware.main()
 
 
 if __name__ == "__main__":

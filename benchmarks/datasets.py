@@ -21,6 +21,12 @@ def digits(n_mnist: int, n_usps: int) -> tuple[np.ndarray, np.ndarray]:
     return mnist[:n_mnist].astype(np.float64), usps[:n_usps].astype(np.float64)
 
 
+def digit_clouds(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """MNIST digits as their non-zero pixels in the unit square, weighted by brightness."""
+    images = np.load(data_folder() / "mnist" / "MNIST_FILE")["MNIST_KEY"][:count].reshape(count, 28, 28)
+    return [(np.argwhere(image) / 28, image[image > 0] / image.sum()) for image in images]
+
+
 def rooms(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Two laser scans without duplicates, shuffled, in a box whose longest side is 1."""
     rng = np.random.default_rng(0)

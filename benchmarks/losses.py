@@ -12,9 +12,7 @@ from benchmarks.judge import divergence_gradient, relative_error
 from benchmarks.race import Entry, Row, race
 
 
-def _loss_row(
-    name: str, clouds: tuple[np.ndarray, np.ndarray], reg: float, target: float | None, device: str
-) -> Row:
+def _loss_row(name: str, clouds: tuple[np.ndarray, np.ndarray], reg: float, target: float | None, device: str) -> Row:
     import geomloss
 
     x, y = (torch.tensor(cloud, dtype=torch.float32, device=device) for cloud in clouds)

@@ -15,24 +15,18 @@ def pot_threshold(tol: float, size: int) -> float:
     return tol / size**0.5
 
 
-def pot_entries(
-    costs: np.ndarray, a: np.ndarray, b: np.ndarray, reg: float, tol: float, device: str
-) -> list[Entry]:
+def pot_entries(costs: np.ndarray, a: np.ndarray, b: np.ndarray, reg: float, tol: float, device: str) -> list[Entry]:
     import ot
 
     def entry(name: str, arrays: list[Any], method: str) -> Entry:
         options = {"method": method, "stopThr": pot_threshold(tol, len(b)), "numItermax": 10_000}
-        return Entry(
-            name, lambda: ot.sinkhorn(*arrays, reg, **options), lambda plan: marginal_error(plan, a, b)
-        )
+        return Entry(name, lambda: ot.sinkhorn(*arrays, reg, **options), lambda plan: marginal_error(plan, a, b))
 
     # Some processors are many times slower on the denormal numbers that the largest costs turn into.
     trimmed = np.where(costs - costs.min() > 400 * reg, np.inf, as_array(costs))
     entries = [entry("POT float64", [a, b, trimmed], "sinkhorn")]
     if costs.dtype == np.float32:
-        entries.append(
-            entry("POT float32", [a.astype(costs.dtype), b.astype(costs.dtype), costs], "sinkhorn")
-        )
+        entries.append(entry("POT float32", [a.astype(costs.dtype), b.astype(costs.dtype), costs], "sinkhorn"))
     if device != "cpu":
         entries.append(
             entry("POT torch", [torch.tensor(x, device=device) for x in (a, b, as_array(costs))], "sinkhorn")

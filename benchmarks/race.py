@@ -79,9 +79,7 @@ def race(
     if failed := [trial[2].name for trial in trials if trial not in passed]:
         notes.append("failed: " + ", ".join(failed))
     if not passed:
-        return Row(
-            workload, medians([ours.run])[0], error, "none", torch.nan, torch.nan, target, "; ".join(notes)
-        )
+        return Row(workload, medians([ours.run])[0], error, "none", torch.nan, torch.nan, target, "; ".join(notes))
     _, peer_error, peer = min(passed, key=lambda trial: trial[0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -13,9 +13,7 @@ from matplotlib.figure import Figure
 def command_line(description: str | None, picture: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--small", action="store_true", help="a quick run at a small size")
-    parser.add_argument(
-        "--output", type=Path, default=Path("output", picture), help="where to save the picture"
-    )
+    parser.add_argument("--output", type=Path, default=Path("output", picture), help="where to save the picture")
     return parser
 
 

@@ -21,9 +21,7 @@ def costs(x, y, metric="sqeuclidean"):
     x, y = array(x), array(y)
     if metric == "spherical":
         return torch.tensor(np.arccos(np.clip(1 - cdist(x, y, "cosine"), -1, 1)), device="cpu")
-    return torch.tensor(
-        cdist(x, y) ** metric if isinstance(metric, float) else cdist(x, y, metric), device="cpu"
-    )
+    return torch.tensor(cdist(x, y) ** metric if isinstance(metric, float) else cdist(x, y, metric), device="cpu")
 
 
 def weights(*shape, dtype=torch.float64):
@@ -61,6 +59,6 @@ def marginal_error(plan, a, b):
 
 def close(found, expected, tolerance=1e-6):
     """Within ``tolerance`` of the largest expected entry."""
-    found, expected = (torch.as_tensor(x, dtype=torch.float64).detach().cpu() for x in (found, expected))
+    found, expected = (torch.as_tensor(x, dtype=torch.float64, device="cpu").detach() for x in (found, expected))
     scale = expected.abs().max().item() if expected.numel() else 0
     torch.testing.assert_close(found, expected, rtol=0, atol=tolerance * (scale or 1))

@@ -48,9 +48,7 @@ def test_zero_weight(options):
     result = solve_sample(x, [0.0], a, reg=0.1, **options)
     result.value.backward()
     assert result.value.item() == approx(0, abs=1e-7) and (a.grad[1] - a.grad[0]).item() == approx(4)
-    assert all(
-        t.isfinite().all() for t in (x.grad, result.plan, *result.potentials, result.a_to_b, result.b_to_a)
-    )
+    assert all(t.isfinite().all() for t in (x.grad, result.plan, *result.potentials, result.a_to_b, result.b_to_a))
 
 
 def test_negative_divergence(options):
@@ -203,9 +201,7 @@ def test_upstream_factor(options):
 
 
 def test_second_derivative(options):
-    hessian = torch.autograd.functional.hessian(
-        lambda x: solve_sample(x, PAIR, reg=1, **options).value, leaf(PAIR)
-    )
+    hessian = torch.autograd.functional.hessian(lambda x: solve_sample(x, PAIR, reg=1, **options).value, leaf(PAIR))
     close(hessian, [[0.8034, 0.1966], [0.1966, 0.8034]], 1e-4)
 
 
@@ -216,26 +212,18 @@ def test_grad_mode(options, mode):
     with mode():
         results = solve_sample(x, x + 1, reg=0.1, debias=True, **options), solve(M, reg=0.1, **options)
         assert not torch.is_grad_enabled() and all(result.plan.isfinite().all() for result in results)
-    assert (
-        torch.is_grad_enabled() and not results[0].value.requires_grad and not results[0].a_to_b.requires_grad
-    )
-    assert (
-        torch.equal(x, before[0]) and (before[1] == M).all() and torch.equal(torch.get_rng_state(), before[2])
-    )
+    assert torch.is_grad_enabled() and not results[0].value.requires_grad and not results[0].a_to_b.requires_grad
+    assert torch.equal(x, before[0]) and (before[1] == M).all() and torch.equal(torch.get_rng_state(), before[2])
     assert torch.get_num_threads() == before[3] and torch.tensor(1e-40) * 1 != 0  # denormals are not flushed
 
 
 def test_vmap(options):
-    values = torch.vmap(lambda x: solve_sample(x, [3.0], reg=0.1, **options).value)(
-        torch.tensor([[0.0], [1.0]])
-    )
+    values = torch.vmap(lambda x: solve_sample(x, [3.0], reg=0.1, **options).value)(torch.tensor([[0.0], [1.0]]))
     close(values, [9, 4])
 
 
 def test_ragged_batch(options):
-    close(
-        solve_sample([torch.tensor([0.0, 2.0]), torch.tensor([4.0])], [1.0], reg=0.1, **options).value, [1, 9]
-    )
+    close(solve_sample([torch.tensor([0.0, 2.0]), torch.tensor([4.0])], [1.0], reg=0.1, **options).value, [1, 9])
     padded = leaf([[[0.0], [2.0]], [[4.0], [7.0]]])
     value = solve_sample(padded, [1.0], [[0.5, 0.5], [1, 0]], reg=0.1, **options).value
     close(value, [1, 9])
@@ -243,9 +231,7 @@ def test_ragged_batch(options):
 
 
 def test_other_powers(options):
-    assert solve_sample(
-        [0.0], [4.0], metric=torchot.costs.Power(1.5), reg=0.1, **options
-    ).value.item() == approx(8)
+    assert solve_sample([0.0], [4.0], metric=torchot.costs.Power(1.5), reg=0.1, **options).value.item() == approx(8)
 
 
 def test_unbalanced(options):
@@ -258,9 +244,7 @@ def test_memory_of_backward(backend, output):
     def saved_bytes(iterations):
         sizes = []
         with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.nbytes) or t, lambda t: t):
-            getattr(
-                solve(M, reg=0.1, tol=0, max_iter=iterations, backend=backend), output
-            ).square().sum().backward()
+            getattr(solve(M, reg=0.1, tol=0, max_iter=iterations, backend=backend), output).square().sum().backward()
         return sum(sizes)
 
     M = torch.rand(6, 7, requires_grad=True)

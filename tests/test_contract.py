@@ -37,9 +37,7 @@ class Case:
         (batch, n, m), (metric, dim) = size, cost
         if dim:
             x, y = torch.rand(batch, n, dim, dtype=dtype) + 0.1, torch.rand(batch, m, dim, dtype=dtype) - 0.2
-            self.costs = torch.stack([reference.costs(*pair, metric) for pair in zip(x, y, strict=True)]).to(
-                x.device
-            )
+            self.costs = torch.stack([reference.costs(*pair, metric) for pair in zip(x, y, strict=True)]).to(x.device)
             formula = read_metric(reference.metric_argument(metric))
             self.geometry = Clouds(formula).bind([formula.scale_points(x), formula.scale_points(y)])
         else:
@@ -105,9 +103,7 @@ def check_reductions(case):
 def check_pull_back(case):
     geometry = case.geometry
     for width, power in ((1, 0), (3, 1), (2, 2)):
-        left, right = (
-            torch.rand(geometry.batch, k, width, dtype=geometry.dtype) for k in (geometry.n, geometry.m)
-        )
+        left, right = (torch.rand(geometry.batch, k, width, dtype=geometry.dtype) for k in (geometry.n, geometry.m))
         factor = (power - case.costs / case.reg[..., None]) * case.costs ** (power - 1) if power else 1
         weights = case.plan * (left @ right.mT) * factor
         leaves = [tensor.double().requires_grad_() for tensor in geometry.tensors]

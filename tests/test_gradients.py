@@ -33,9 +33,7 @@ PROBLEMS = {
 
 
 def inputs(n=3, m=4, dim=2):
-    return [
-        t.requires_grad_() for t in (*reference.clouds(n, m, dim), torch.tensor(0.3, dtype=torch.float64))
-    ]
+    return [t.requires_grad_() for t in (*reference.clouds(n, m, dim), torch.tensor(0.3, dtype=torch.float64))]
 
 
 def output_of(name, **options):
@@ -54,9 +52,7 @@ def test_first_derivatives(name, problem):
 
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_second_derivatives_of_the_value(problem):
-    assert gradgradcheck(
-        output_of("value", debias=True, **PROBLEMS[problem]), inputs(), atol=1e-6, fast_mode=True
-    )
+    assert gradgradcheck(output_of("value", debias=True, **PROBLEMS[problem]), inputs(), atol=1e-6, fast_mode=True)
 
 
 @pytest.mark.parametrize("name", ["plan", "potentials", "a_to_b"])
@@ -65,9 +61,7 @@ def test_second_derivatives_of_other_outputs(name, problem):
     assert gradgradcheck(output_of(name, **PROBLEMS[problem]), inputs(), atol=1e-6, fast_mode=True)
 
 
-@pytest.mark.parametrize(
-    ("metric", "dim"), [*((metric, 3) for metric in reference.METRICS), ("sqeuclidean", 20)]
-)
+@pytest.mark.parametrize(("metric", "dim"), [*((metric, 3) for metric in reference.METRICS), ("sqeuclidean", 20)])
 def test_every_metric(backend, metric, dim):
     options = {"metric": reference.metric_argument(metric), "backend": backend}
     assert gradcheck(output_of("value", debias=True, **options), inputs(dim=dim), atol=1e-6, fast_mode=True)
@@ -103,9 +97,7 @@ def test_the_parameters_of_a_metric(backend, tiled, name, monkeypatch):
         def metric(first, second):
             return torchot.costs.Power(power)(first @ matrix, second)
 
-        return getattr(
-            solve_sample(x, y, metric=metric, reg=0.5, debias=True, tol=1e-12, backend=backend), name
-        )
+        return getattr(solve_sample(x, y, metric=metric, reg=0.5, debias=True, tol=1e-12, backend=backend), name)
 
     tensors = [*inputs()[:2], *(t.double().requires_grad_() for t in (torch.rand(2, 2), torch.tensor(1.7)))]
     assert gradcheck(function, tensors, atol=1e-6, fast_mode=True)

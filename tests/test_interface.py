@@ -53,9 +53,7 @@ def test_values_follow_their_definitions(backend, mass):
     def value(first, second, p, q, entropy=False):
         M = reference.costs(first, second)
         plan = reference.sinkhorn(M, p, q, reg)
-        return (
-            (plan * M + reg * plan.xlogy(plan)).sum() if entropy else reference.objective(plan, M, p, q, reg)
-        )
+        return (plan * M + reg * plan.xlogy(plan)).sum() if entropy else reference.objective(plan, M, p, q, reg)
 
     options = {"reg": reg, "backend": backend}
     close(solve_sample(x, y, a, b, **options).value, value(x, y, a, b))
@@ -70,11 +68,7 @@ def test_batches_broadcast_and_each_item_stops_on_its_own(backend):
     x, y, b = torch.rand(2, 1, 6, 2).double(), torch.rand(5, 2).double(), reference.weights(3, 5)
     reg = torch.tensor([1.0, 0.1, 0.01], dtype=torch.float64)
     result = solve_sample(x, y, None, b, reg=reg, backend=backend)
-    assert (
-        result.plan.shape == (2, 3, 6, 5)
-        and result.a_to_b.shape == (2, 3, 6, 2)
-        and len(result.n_iter.unique()) > 2
-    )
+    assert result.plan.shape == (2, 3, 6, 5) and result.a_to_b.shape == (2, 3, 6, 2) and len(result.n_iter.unique()) > 2
     for i, j in np.ndindex(2, 3):
         alone = solve_sample(x[i, 0], y, None, b[j], reg=reg[j], backend=backend)
         close(result.plan[i, j], alone.plan, 1e-9)
@@ -103,9 +97,7 @@ def test_lists_of_clouds_are_a_batch(backend, dim, options):
             close(result.value[k], alone.value),
         )
         close((result.plan_operator @ ys)[k], alone.plan @ ys[k])
-        gradients = (
-            torch.autograd.grad(value, item, retain_graph=True) for value in (result.value[k], alone.value)
-        )
+        gradients = (torch.autograd.grad(value, item, retain_graph=True) for value in (result.value[k], alone.value))
         for found, expected in zip(*gradients, strict=True):
             close(found + 1, expected + 1)
     assert (solve_sample(xs, ys, a, b, potentials_init=result.potentials, **options).n_iter == 1).all()
@@ -139,12 +131,8 @@ def test_warm_starts(backend):
 
 def test_progress(backend, capsys):
     calls = []
-    result = solve(
-        torch.rand(9, 9), reg=0.01, callback=lambda *seen: calls.append(seen), verbose=True, backend=backend
-    )
-    assert [call[0] for call in calls] == list(
-        range(1, result.n_iter + 1)
-    ) and "fista" in capsys.readouterr().err
+    result = solve(torch.rand(9, 9), reg=0.01, callback=lambda *seen: calls.append(seen), verbose=True, backend=backend)
+    assert [call[0] for call in calls] == list(range(1, result.n_iter + 1)) and "fista" in capsys.readouterr().err
     close(calls[-1][1], [result.value]), close(calls[-1][2], [result.marginal_error])
 
 
@@ -157,11 +145,7 @@ def test_unchecked_nan_stays_in_its_item(backend, spoiled):
     options = {"reg": reg, "check_inputs": False, "backend": backend}
     with pytest.warns(torchot.ConvergenceWarning, match="NaN"):
         result = solve(M, a, **options) if spoiled == "matrix" else solve_sample(x, x + 1, a, **options)
-    assert (
-        result.value[1].isnan()
-        and result.plan[1].isnan().all()
-        and result.converged.tolist() == [True, False, True]
-    )
+    assert result.value[1].isnan() and result.plan[1].isnan().all() and result.converged.tolist() == [True, False, True]
     close(result.value[::2], clean[::2], 1e-4)
 
 
@@ -180,9 +164,7 @@ def test_lazy_outputs_describe_the_inputs_as_they_were():
         _ = from_matrix.plan
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"debias": True}, {"debias": True, "unbalanced": (1.0, 2.0)}], ids=str
-)
+@pytest.mark.parametrize("options", [{}, {"debias": True}, {"debias": True, "unbalanced": (1.0, 2.0)}], ids=str)
 @pytest.mark.parametrize("others", [None, 2])
 @pytest.mark.parametrize("budget", ["256", "0"])
 def test_pairwise_equals_a_loop(options, others, budget, monkeypatch):
@@ -204,29 +186,19 @@ def test_pairwise_equals_a_loop(options, others, budget, monkeypatch):
 
 def test_pairwise_solves_each_pair_once(capsys):
     distances = pairwise(torch.rand(6, 5, 2), reg=0.1, debias=True, verbose=True)
-    assert (
-        "21/21" in capsys.readouterr().err
-        and (distances == distances.T).all()
-        and (distances.diag() == 0).all()
-    )
+    assert "21/21" in capsys.readouterr().err and (distances == distances.T).all() and (distances.diag() == 0).all()
     with pytest.raises(ValueError, match="Xs holds nan in point 0 of batch item 1"):
         pairwise([torch.zeros(2, 1), torch.full((1, 1), math.nan)], reg=1)
 
 
-MODULES = [
-    name for _, name, _ in pkgutil.walk_packages(torchot.__path__, "torchot.") if "__main__" not in name
-]
+MODULES = [name for _, name, _ in pkgutil.walk_packages(torchot.__path__, "torchot.") if "__main__" not in name]
 
 
 def test_the_examples_in_docstrings():
     finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
     modules = [
         torchot,
-        *(
-            importlib.import_module(f"torchot.{name}")
-            for name in torchot.__all__
-            if f"torchot.{name}" in MODULES
-        ),
+        *(importlib.import_module(f"torchot.{name}") for name in torchot.__all__ if f"torchot.{name}" in MODULES),
     ]
     for module in modules:
         for name in module.__all__:

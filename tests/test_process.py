@@ -18,9 +18,7 @@ from torchot._geometry.matrix import Matrix
 
 
 def python(code, **environment):
-    done = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment
-    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -100,13 +98,13 @@ def step(n):
     return result.backend, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
 before = step(10)[1]
 backend, after = step(12_000)
-print(backend, after - before, torchot.backends()["native"].reason)
+print(backend, after - before, torchot.backends()["native"].reason.split(";")[0])
 """
 
 
 @pytest.mark.parametrize("backend", ["native", "dense"])
 def test_auto_runs_in_bounded_memory_with_or_without_the_extension(backend):
-    setup = "sys.modules['torchot._cpu'] = sys.modules['pykeops'] = None" if backend == "dense" else ""
+    setup = "sys.modules['pykeops'] = " + ("sys.modules['torchot._cpu'] = None" if backend == "dense" else "None")
     name, megabytes, reason = python(PEAK.format(setup=setup)).split(maxsplit=2)
     assert name == backend and int(megabytes) < 300  # the matrix would take 550
     assert ("not built" in reason) == (backend == "dense")

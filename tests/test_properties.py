@@ -30,9 +30,7 @@ def test_swapping_and_permuting_the_sides(problem):
 def test_scaling_and_moving_the_points(problem, exponent, offset):
     (x, y, a, b), options = problem
     scale = 10**exponent
-    moved = solve_sample(
-        scale * (x + offset), scale * (y + offset), a, b, reg=options["reg"] * scale**2, tol=1e-9
-    )
+    moved = solve_sample(scale * (x + offset), scale * (y + offset), a, b, reg=options["reg"] * scale**2, tol=1e-9)
     close(moved.value / scale**2, solve_sample(x, y, a, b, **options).value)
 
 

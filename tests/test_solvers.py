@@ -33,20 +33,14 @@ def test_every_method_reaches_the_plan_of_pot(backend, solver):
 
 
 @pytest.mark.parametrize("method", ["fista", "sinkhorn", "lbfgs", "newton"])
-@pytest.mark.parametrize(
-    ("dtype", "reg"), [(torch.float32, 1e-2), (torch.float32, 2e-5), (torch.float64, 1e-3)]
-)
+@pytest.mark.parametrize(("dtype", "reg"), [(torch.float32, 1e-2), (torch.float32, 2e-5), (torch.float64, 1e-3)])
 def test_the_verdict_is_true_of_the_returned_plan(backend, method, dtype, reg):
     if backend != "native" and reg < 1e-4 and method == "sinkhorn":
         reg = 1e-3
     M, a, b = problem(12, 15)
     result = solve(M.to(dtype), a, b, reg, method=method, backend=backend)
     error, tol = reference.marginal_error(result.plan, a, b), 1e-3 if dtype == torch.float32 else 1e-6
-    assert (
-        result.converged
-        and error <= tol
-        and result.marginal_error.item() == approx(error.item(), abs=tol / 10)
-    )
+    assert result.converged and error <= tol and result.marginal_error.item() == approx(error.item(), abs=tol / 10)
 
 
 def test_a_tolerance_below_rounding_is_not_claimed():
@@ -74,9 +68,7 @@ def test_acceleration_takes_fewer_sweeps():
 @pytest.mark.parametrize("reg", [1e-1, 1e-2, 1e-3])
 def test_both_forms_of_newton_reach_rounding(backend, reg):
     M, a, b = problem()
-    primal, dual = (
-        solve(M, a, b, reg, method=Newton(form), tol=1e-12, backend=backend) for form in (False, True)
-    )
+    primal, dual = (solve(M, a, b, reg, method=Newton(form), tol=1e-12, backend=backend) for form in (False, True))
     assert reference.marginal_error(primal.plan, a, b) <= 1e-12 and primal.n_iter < 60
     close(primal.plan, dual.plan, 1e-9)
 
@@ -108,9 +100,7 @@ def test_algorithm_1_is_the_printed_iteration_and_meets_its_rate():
         new = psi - reg * (a @ ((psi - M) / reg).softmax(1) - b)
         new, following = new - new.mean(), (1 + math.sqrt(1 + 4 * theta**2)) / 2
         psi, z, theta = new + (theta - 1) / following * (new - z), new, following
-        assert energies(M, a, b, reg, z - reg * b.log())[1] - best <= 2 * (optimum @ optimum) / (
-            reg * (t + 1) ** 2
-        )
+        assert energies(M, a, b, reg, z - reg * b.log())[1] - best <= 2 * (optimum @ optimum) / (reg * (t + 1) ** 2)
 
 
 def test_algorithm_1_reaches_a_stated_accuracy_within_its_bound():
@@ -133,9 +123,7 @@ def test_solver_settings_are_checked():
 @pytest.mark.parametrize("rho", [0.3, (2.0, 0.1), (math.inf, 0.5), (0.5, math.inf)], ids=str)
 def test_kl_penalties_against_pot(backend, method, rho):
     M, a, b = problem()
-    expected = ot.sinkhorn_unbalanced(
-        array(a), array(2 * b), array(M), 0.05, rho, stopThr=1e-14, numItermax=10**5
-    )
+    expected = ot.sinkhorn_unbalanced(array(a), array(2 * b), array(M), 0.05, rho, stopThr=1e-14, numItermax=10**5)
     close(solve(M, a, 2 * b, 0.05, unbalanced=rho, method=method, backend=backend, tol=1e-9).plan, expected)
 
 
@@ -177,13 +165,8 @@ def test_a_large_rho_is_as_quick_as_a_balanced_problem(kind):
     x, y, a, b = reference.clouds(60, 70, dtype=torch.float32)
     balanced = solve_sample(x, y, a, b, reg=2e-3)
     for rho in (1e2, 1e4, 1e7):
-        assert (
-            solve_sample(x, y, a, 3 * b, reg=2e-3, unbalanced=rho, unbalanced_type=kind).n_iter
-            < 2 * balanced.n_iter
-        )
-    close(
-        solve_sample(x, y, a, b, reg=2e-3, unbalanced=1e7, unbalanced_type=kind).value, balanced.value, 1e-3
-    )
+        assert solve_sample(x, y, a, 3 * b, reg=2e-3, unbalanced=rho, unbalanced_type=kind).n_iter < 2 * balanced.n_iter
+    close(solve_sample(x, y, a, b, reg=2e-3, unbalanced=1e7, unbalanced_type=kind).value, balanced.value, 1e-3)
 
 
 @pytest.mark.parametrize("kind", ["KL", "L2"])
@@ -192,6 +175,4 @@ def test_a_relaxed_row_may_have_every_pair_forbidden(backend, kind):
     result = solve(M, reg=0.1, unbalanced=1, unbalanced_type=kind, backend=backend)
     alone = solve(M[:1], [0.5], reg=0.1, unbalanced=1, unbalanced_type=kind, backend=backend)
     close(result.plan[:1], alone.plan, 1e-2)
-    assert (result.plan[1] == 0).all() and torch.autograd.grad(result.value + result.plan.sum(), M)[
-        0
-    ].isfinite().all()
+    assert (result.plan[1] == 0).all() and torch.autograd.grad(result.value + result.plan.sum(), M)[0].isfinite().all()

@@ -96,9 +96,7 @@ def test_vmap_of_grad(name):
 
 def test_jacobians_and_hessians_by_torch_func():
     x, y, _, _ = reference.clouds(3, 4)
-    value, plan = (
-        lambda p, name=name: getattr(solve_sample(p, y, reg=0.3), name) for name in ("value", "plan")
-    )
+    value, plan = (lambda p, name=name: getattr(solve_sample(p, y, reg=0.3), name) for name in ("value", "plan"))
     close(torch.func.jacrev(plan)(x), torch.autograd.functional.jacobian(plan, x))
     close(torch.func.jacrev(torch.func.grad(value))(x), torch.autograd.functional.hessian(value, x))
 
@@ -126,9 +124,7 @@ def _recording(operator, calls):
 
 
 def test_modules_survive_copies_and_conversions():
-    loss = OTLoss(
-        torch.tensor(0.1), Scaled(), method=torchot.solvers.LBFGS(3), unbalanced=(1, 2), warm_start=True
-    )
+    loss = OTLoss(torch.tensor(0.1), Scaled(), method=torchot.solvers.LBFGS(3), unbalanced=(1, 2), warm_start=True)
     x, y = torch.rand(5, 2), torch.rand(6, 2)
     expected = loss(x, y)
     assert set(loss.state_dict()) == {"reg", "metric.scales"}
@@ -178,9 +174,7 @@ def test_a_result_can_be_saved(metric, monkeypatch):
         assert (loaded.method, loaded.backend) == (result.method, result.backend)
 
 
-@pytest.mark.parametrize(
-    "path", sorted(Path(__file__).with_name("stored").glob("*.pt")), ids=lambda path: path.name
-)
+@pytest.mark.parametrize("path", sorted(Path(__file__).with_name("stored").glob("*.pt")), ids=lambda path: path.name)
 def test_results_saved_by_earlier_releases_open(path):
     for result, outputs in torch.load(path):
         for name, expected in outputs.items():

@@ -81,9 +81,7 @@ class Builder:
         is_ragged = self.layout.row_counts is not None or self.layout.column_counts is not None
         if is_ragged and spec.reg_type == "entropy" and L2 in (rows.kind, columns.kind):
             # There a point without weight can still receive mass, so padding would too.
-            raise ValueError(
-                "reg_type='entropy' with unbalanced_type='L2' cannot take lists; solve each item"
-            )
+            raise ValueError("reg_type='entropy' with unbalanced_type='L2' cannot take lists; solve each item")
         first = replace(spec, symmetric=True) if costs[0].symmetric and alike else spec
         terms = [Term(first, self.a, self.b, self.reg, self.start, tuple(costs[0].tensors))]
         for (form, tensors, symmetric), weights in zip(costs[1:], (self.a, self.b), strict=False):
@@ -108,9 +106,7 @@ def _read_reg(reg: Any) -> Argument | float:
         argument = read("reg", reg, 0)
         # As in torch, a single number on the CPU goes with any device.
         return argument if argument.values.ndim else Argument("reg", argument.values, 0, False, False)
-    value = (
-        0.0 if reg is None else number("reg", reg, "a positive, finite number or a tensor of them", zero=True)
-    )
+    value = 0.0 if reg is None else number("reg", reg, "a positive, finite number or a tensor of them", zero=True)
     if value == 0:
         raise NotImplementedError("unregularised transport is not implemented; pass a positive reg")
     return value

@@ -48,9 +48,7 @@ def to_tensor(name: str, value: Any) -> Tensor:
     """Only a tensor shares memory with the result."""
     if not isinstance(value, Tensor):
         if not isinstance(value, np.ndarray | np.generic | list | tuple | Real):
-            raise TypeError(
-                f"{name} is a {type(value).__name__}; it must be a tensor, an array or a list of numbers"
-            )
+            raise TypeError(f"{name} is a {type(value).__name__}; it must be a tensor, an array or a list of numbers")
         if isinstance(value, list | tuple) and value and all(isinstance(x, Tensor) for x in value):
             return to_tensor(name, torch.stack(list(value)))
         if torch.compiler.is_compiling():
@@ -95,18 +93,14 @@ def read_collection(name: str, value: Sequence[Any], core: int, points: bool) ->
     for item in items:
         if item.values.ndim != core or (points and item.size(1) != items[0].size(1)):
             expected = f"(n, {items[0].size(1)})" if points else f"{core} dimension(s)"
-            raise ValueError(
-                f"{item.name} has shape {tuple(item.values.shape)}; each item must have {expected}"
-            )
+            raise ValueError(f"{item.name} has shape {tuple(item.values.shape)}; each item must have {expected}")
     device, typed = common_device(items), any(item.has_dtype for item in items)
     dtype = common_dtype(items) if typed else torch.float64
     tensors = [item.values.to(device, dtype) for item in items]
     sizes = tuple([tuple(tensor.shape) for tensor in tensors])
     if core == 2 and not points:
         n, m = max([size[0] for size in sizes]), max([size[1] for size in sizes])
-        padded = torch.stack(
-            [torch.nn.functional.pad(x, (0, m - x.shape[1], 0, n - x.shape[0])) for x in tensors]
-        )
+        padded = torch.stack([torch.nn.functional.pad(x, (0, m - x.shape[1], 0, n - x.shape[0])) for x in tensors])
     else:
         counts = torch.tensor([size[0] for size in sizes], device=device)[:, None]
         places = torch.arange(max([size[0] for size in sizes]), device=device)
@@ -150,7 +144,5 @@ def common_batch_shape(arguments: Sequence[Argument]) -> Shape:
         shape = tuple([new if old == 1 else old for old, new in pairs])
     for argument in arguments:
         if argument.sizes is not None and shape != argument.batch_shape:
-            raise ValueError(
-                f"{argument.name} is a list of {len(argument.sizes)}, but the batch shape is {shape}"
-            )
+            raise ValueError(f"{argument.name} is a list of {len(argument.sizes)}, but the batch shape is {shape}")
     return shape

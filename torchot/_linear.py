@@ -16,11 +16,9 @@ from torch import Tensor
 
 from torchot._backends.base import Backend, Gibbs
 from torchot._geometry.base import Geometry
-from torchot._numerics import matmul, total
+from torchot._numerics import SYNC_PERIOD, matmul, total
 
 Product = Callable[[Tensor], Tensor]
-# On a GPU, iterations between two looks at whether all items are done.
-SYNC_PERIOD = 8
 
 
 class Products(NamedTuple):

@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 _DEFAULT_MEMORY_MB = 256
+# On a GPU, iterations between two looks at whether all items are done.
+SYNC_PERIOD = 8
+_WITHOUT_FLOAT64 = ("mps",)
 
 
 def memory_budget() -> int:
@@ -28,7 +31,7 @@ def device_memory(device: torch.device) -> float:
 
 def wide_dtype(device: torch.device) -> torch.dtype:
     """The type of everything of size n or m: float64 wherever the device has it."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[object]:

@@ -44,9 +44,7 @@ class PlanOperator:
         counts = (layout.column_counts, layout.row_counts)[self._side]
         fits = factor.size(0) == self.shape[-1] and (counts is None or factor.counts(0) in (None, counts))
         if not fits or common_batch_shape([own, factor]) != layout.batch_shape:
-            raise ValueError(
-                f"plan_operator has shape {self.shape} and cannot multiply {tuple(factor.values.shape)}"
-            )
+            raise ValueError(f"plan_operator has shape {self.shape} and cannot multiply {tuple(factor.values.shape)}")
         if factor.has_device and factor.values.device != like.device:
             raise ValueError(f"plan_operator is on {like.device} and its factor on {factor.values.device}")
         vectors = factor.flat(layout.batch_shape, like.dtype, like.device, copy=False)

@@ -98,9 +98,7 @@ class Options(NamedTuple):
         if self.tol is not None:
             tol = number("tol", self.tol, "a finite number, zero or above", zero=True)
         if self.callback is not None and not callable(self.callback):
-            raise TypeError(
-                f"callback is {self.callback!r}; it must be a function of (iteration, objective, error)"
-            )
+            raise TypeError(f"callback is {self.callback!r}; it must be a function of (iteration, objective, error)")
         solver = self._solver(tol)
         return solver, Spec(
             form,

@@ -39,14 +39,10 @@ class _Collection(NamedTuple):
         return Argument(self.name, points, 2, True, True), self.weights[:, :longest].index_select(0, index)
 
 
-def _collect(
-    name: str, clouds: Data, weights_name: str, weights: Data | None, options: Options
-) -> _Collection:
+def _collect(name: str, clouds: Data, weights_name: str, weights: Data | None, options: Options) -> _Collection:
     points = read(name, clouds, 2, points=True)
     if len(points.batch_shape) != 1:
-        raise ValueError(
-            f"{name} has shape {tuple(points.values.shape)}; it must be (k, n, d) or a list of clouds"
-        )
+        raise ValueError(f"{name} has shape {tuple(points.values.shape)}; it must be (k, n, d) or a list of clouds")
     given = None if weights is None else read(weights_name, weights, 1)
     builder = Builder(Side(points, 0), Side(points, 0), given, given, 1.0, options)
     collection = _Collection(
@@ -100,14 +96,8 @@ def pairwise(
     xs = _collect("Xs", Xs, "weights_x", weights_x, options)
     ys = xs if Ys is None else _collect("Ys", Ys, "weights_y", weights_y, options)
     rows, columns = options.penalties()
-    if (
-        reg_type == "entropy"
-        and L2 in (rows.kind, columns.kind)
-        and len({*xs.counts}) + len({*ys.counts}) > 2
-    ):
-        raise ValueError(
-            "reg_type='entropy' with unbalanced_type='L2' needs clouds of one size in each collection"
-        )
+    if reg_type == "entropy" and L2 in (rows.kind, columns.kind) and len({*xs.counts}) + len({*ys.counts}) > 2:
+        raise ValueError("reg_type='entropy' with unbalanced_type='L2' needs clouds of one size in each collection")
     shape, dtype = (len(xs.counts), len(ys.counts)), torch.promote_types(xs.points.dtype, ys.points.dtype)
     mirrored = Ys is None and read_metric(metric) is not None and rows == columns
     i, j = torch.triu_indices(*shape, 1) if mirrored else torch.ones(shape).nonzero().T
@@ -117,9 +107,7 @@ def pairwise(
 
     with tqdm(total=len(i) + own_count, unit="pair", disable=not flag("verbose", verbose)) as bar:
         solver = _PairSolver(metric, reg, options, bar)
-        distances = xs.weights.new_zeros(shape).index_put(
-            (i, j), solver.values(xs, ys, i.tolist(), j.tolist())
-        )
+        distances = xs.weights.new_zeros(shape).index_put((i, j), solver.values(xs, ys, i.tolist(), j.tolist()))
         if needs_self:
             own_x = solver.own_values(xs)
             own_y = own_x if Ys is None else solver.own_values(ys)
@@ -128,10 +116,7 @@ def pairwise(
     if debias:
         distances = distances - (own_x[:, None] + own_y) / 2
         if rows.kind or columns.kind:
-            distances = (
-                distances
-                + (0 if reg is None else reg) / 2 * (total(xs.weights) - total(ys.weights).T).square()
-            )
+            distances = distances + (0 if reg is None else reg) / 2 * (total(xs.weights) - total(ys.weights).T).square()
     return distances.to(dtype)
 
 
@@ -145,9 +130,7 @@ class _PairSolver(NamedTuple):
         members = list(range(len(clouds.counts)))
         return self.values(clouds, clouds, members, members, same=True)
 
-    def values(
-        self, xs: _Collection, ys: _Collection, i: list[int], j: list[int], same: bool = False
-    ) -> Tensor:
+    def values(self, xs: _Collection, ys: _Collection, i: list[int], j: list[int], same: bool = False) -> Tensor:
         def solve_chunk(chunk: slice) -> Tensor:
             (x, a), (y, b) = xs.take(i[chunk]), ys.take(j[chunk])
             return solve_clouds(x, y, a, b, self.metric, self.reg, self.options, same=same)._wide_value[:, 0]

@@ -32,9 +32,7 @@ class Term(NamedTuple):
         if spec.balanced:  # masses that differ by rounding would leave no feasible plan
             return (a, b) if spec.uniform or spec.symmetric else (a, b * (total(a) / total(b)))
         if spec.reg_type == "entropy":
-            return spec.penalties[0].entropy_weights(a, self.reg), spec.penalties[1].entropy_weights(
-                b, self.reg
-            )
+            return spec.penalties[0].entropy_weights(a, self.reg), spec.penalties[1].entropy_weights(b, self.reg)
         return a, b
 
 

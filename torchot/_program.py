@@ -123,7 +123,11 @@ class Program:
     setup: list[Instruction]
     step: list[Instruction]
     penalty: int
-    ports: list[int]
+    ports: list[int]  # a, b, g, reg, shift, rho, running, f, columns
+
+    @property
+    def running(self) -> int:
+        return self.ports[6]
 
 
 def assemble(

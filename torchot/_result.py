@@ -39,9 +39,7 @@ class OTResult:
             converged = converged & solutions[1].converged & solutions[2].converged
             if not term.spec.balanced:
                 value = value + term.reg / 2 * (total(term.a) - total(term.b)).square()
-        self._adopt(
-            Problem(problem.terms[:1], problem.layout, problem.points), solutions[0], value, converged
-        )
+        self._adopt(Problem(problem.terms[:1], problem.layout, problem.points), solutions[0], value, converged)
         self._wide_value = value
 
     def _adopt(self, problem: Problem, solution: Solution, value: Tensor, converged: Tensor) -> None:
@@ -60,9 +58,7 @@ class OTResult:
     @property
     def _coupling(self) -> Coupling:
         if self._version is not None and self._cost_version() not in (None, self._version):
-            raise RuntimeError(
-                "M was changed in place after the solve; read this output first, or pass M.clone()"
-            )
+            raise RuntimeError("M was changed in place after the solve; read this output first, or pass M.clone()")
         return coupling_of(self._problem.terms[0], self._solution)
 
     def _once(self, name: str, compute: Callable[[], Any]) -> Any:
@@ -160,9 +156,7 @@ class OTResult:
 
     def _images(self, name: str, side: int) -> Any:
         if not self._problem.points:
-            raise ValueError(
-                f"{name} needs points, and solve has only a matrix; use solve_sample or plan_operator"
-            )
+            raise ValueError(f"{name} needs points, and solve has only a matrix; use solve_sample or plan_operator")
         targets = self._problem.points[1 - side].to(self._solution.f.dtype)
         return self._per_point(self._coupling.get("average", side, targets), side)
 
@@ -206,11 +200,7 @@ class OTResult:
         return NAMES[int(route[0, 1])] if len(route) else self._problem.terms[0].spec.backend
 
     def __repr__(self) -> str:
-        shown = (
-            ("value", "converged", "marginal_error", "n_iter")
-            if math.prod(self._value.shape) < 9
-            else ("value",)
-        )
+        shown = ("value", "converged", "marginal_error", "n_iter") if math.prod(self._value.shape) < 9 else ("value",)
         return f"OTResult({', '.join(f'{name}={getattr(self, name)!r}' for name in (*shown, 'method'))})"
 
     def __getstate__(self) -> dict[str, Any]:

@@ -23,10 +23,7 @@ VERSION = 1
 def _without_function(term: Term) -> Term:
     """A user's function may not survive pickling, and its parameters move on; its costs are kept."""
     geometry = term.spec.form.bind(term.tensors)
-    if (
-        geometry.batch * geometry.n * geometry.m * geometry.dtype.itemsize
-        > device_memory(geometry.device) / 4
-    ):
+    if geometry.batch * geometry.n * geometry.m * geometry.dtype.itemsize > device_memory(geometry.device) / 4:
         raise MemoryError(
             "a result under a metric function is saved with its costs, which are too many; save potentials"
         )
@@ -53,9 +50,7 @@ def store(coupling: Coupling, problem: Problem, value: Tensor, converged: Tensor
 
 def restore(state: dict[str, Any]) -> tuple[Problem, Solution, Tensor, Tensor]:
     if state["version"] > VERSION:
-        raise ValueError(
-            f"this result was saved in format {state['version']} by a later torchot; upgrade to read it"
-        )
+        raise ValueError(f"this result was saved in format {state['version']} by a later torchot; upgrade to read it")
     # The backend that ran may be missing where the result is read.
     spec, solution = replace(spec_from_plain(state["spec"]), backend=NAMES[0]), Solution(**state["solution"])
     problem = Problem((term_of(spec, state["operands"]),), Layout(*state["layout"]), tuple(state["points"]))

@@ -49,23 +49,17 @@ class SamplesLoss(torch.nn.Module):
     ) -> None:
         super().__init__()
         if loss in ("hausdorff", "energy", "gaussian", "laplacian") or kernel is not None:
-            raise NotImplementedError(
-                f"loss={loss!r} with kernel={kernel!r} is a kernel loss; only 'sinkhorn' is here"
-            )
+            raise NotImplementedError(f"loss={loss!r} with kernel={kernel!r} is a kernel loss; only 'sinkhorn' is here")
         if loss != "sinkhorn":
             raise ValueError(f"loss is {loss!r}; it must be 'sinkhorn'")
         if cost is not None and not callable(cost):
-            raise TypeError(
-                f"cost is {cost!r}; it must be a function of two batches of points, not a KeOps formula"
-            )
+            raise TypeError(f"cost is {cost!r}; it must be a function of two batches of points, not a KeOps formula")
         self.loss, self.p, self.blur = (
             loss,
             number("p", p, "a positive number"),
             number("blur", blur, "a positive number"),
         )
-        self.reach = (
-            None if reach is None else number("reach", reach, "a positive number or None", infinite=True)
-        )
+        self.reach = None if reach is None else number("reach", reach, "a positive number or None", infinite=True)
         self.cost, self.debias, self.potentials = cost, flag("debias", debias), flag("potentials", potentials)
         self.diameter, self.scaling, self.truncate, self.cluster_scale = (
             diameter,
@@ -120,7 +114,5 @@ class SamplesLoss(torch.nn.Module):
 def _flat_weights(weights: Tensor | None, points: Tensor) -> Tensor | None:
     """GeomLoss also takes weights as a column."""
     return (
-        weights[..., 0]
-        if weights is not None and weights.ndim == points.ndim and weights.shape[-1] == 1
-        else weights
+        weights[..., 0] if weights is not None and weights.ndim == points.ndim and weights.shape[-1] == 1 else weights
     )

@@ -39,9 +39,7 @@ class _Transport(torch.nn.Module):
         return {name: getattr(self, name) for name in self._option_names}
 
     def extra_repr(self) -> str:
-        changed = [
-            (name, value) for name, value in self._options().items() if value != Options._field_defaults[name]
-        ]
+        changed = [(name, value) for name, value in self._options().items() if value != Options._field_defaults[name]]
         return ", ".join(f"{name}={value!r}" for name, value in [("reg", self.reg), *changed])
 
 
@@ -90,9 +88,7 @@ class OTLoss(_Transport):
         )
         self.reduction = choice("reduction", reduction, ("mean", "sum", "none"))
         if warm_start and tol == 0:
-            raise ValueError(
-                "warm_start with tol=0 would make the loss depend on earlier calls; give a positive tol"
-            )
+            raise ValueError("warm_start with tol=0 would make the loss depend on earlier calls; give a positive tol")
         self._last: tuple[Any, Any] | None = None
 
     def forward(self, X_a: Data, X_b: Data, a: Data | None = None, b: Data | None = None) -> Tensor:

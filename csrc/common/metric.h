@@ -51,6 +51,9 @@ TORCHOT_INLINE V slope(Metric metric, V s, T power) {
 template <class V, class T>
 TORCHOT_INLINE V cost_factor(V cost, T inverse_reg, int power) {
   V factor = T(power) - inverse_reg * cost;
+#ifdef __CUDA_ARCH__
+#pragma unroll 1
+#endif
   for (int k = 1; k < power; ++k) factor *= cost;
   return factor;
 }

@@ -56,6 +56,9 @@ TORCHOT_INLINE V evaluate(V x, [[maybe_unused]] V y, [[maybe_unused]] V z) {
 }
 
 // Calls `run.template each<op>()`, so that the loop over elements is compiled for each operation.
+#ifdef __CUDACC__
+#pragma nv_exec_check_disable
+#endif
 template <class Runner>
 TORCHOT_INLINE void dispatch(Op op, const Runner& run) {
   switch (op) {

@@ -76,10 +76,7 @@ def partial_gradients(
         keep = torch.is_grad_enabled()
         with torch.enable_grad():
             # Gradients stop at a view, so the history that the primals share is not counted twice.
-            views = [
-                primals[place].view_as(primals[place]) if keep else primals[place].detach()
-                for place in places
-            ]
+            views = [primals[place].view_as(primals[place]) if keep else primals[place].detach() for place in places]
             views = [view if view.requires_grad else view.detach().requires_grad_() for view in views]
             live = [pair for pair in zip(of_wanted(*views), cotangents, strict=True) if pair[0].requires_grad]
         found = torch.autograd.grad(

@@ -27,9 +27,7 @@ def _absorb(potential: Tensor, reg: Tensor, factors: Tensor) -> tuple[Tensor, Te
 
 
 @kernel(lambda spec, flipped, like, *_: [like.new_empty(like.shape)])
-def _softmin(
-    spec: Spec, flipped: bool, like: Tensor, v: Tensor, reg: Tensor, *operands: Tensor
-) -> list[Tensor]:
+def _softmin(spec: Spec, flipped: bool, like: Tensor, v: Tensor, reg: Tensor, *operands: Tensor) -> list[Tensor]:
     backend, geometry = Cost(spec, operands).open()
     return [backend.softmin(geometry.transposed() if flipped else geometry, v, reg)]
 
@@ -176,9 +174,7 @@ class _PullBack(Differentiable):
         return None, None, None, *sums
 
 
-def _tile_pull_back(
-    cost: Cost, tile: Tile, power: int, wanted: Sequence[bool], *factors: Tensor
-) -> list[Tensor]:
+def _tile_pull_back(cost: Cost, tile: Tile, power: int, wanted: Sequence[bool], *factors: Tensor) -> list[Tensor]:
     f, g, reg, left, right = factors
 
     def costs_of(*tensors: Tensor) -> list[Tensor]:
@@ -189,10 +185,6 @@ def _tile_pull_back(
     costs = torch.where(allowed, costs, 0)
     exponents = (f[tile][:, :, None] + g[tile.items][:, None] - costs) / reg
     # Only a pair of points that both lack weight can pass this limit, and its factor is zero.
-    weights = torch.where(allowed, exponents, -torch.inf).clamp_max(300).exp() * (
-        left[tile] @ right[tile.items].mT
-    )
+    weights = torch.where(allowed, exponents, -torch.inf).clamp_max(300).exp() * (left[tile] @ right[tile.items].mT)
     weights = times_cost_factor(weights, costs, reg, power)
-    return [
-        found for found in partial_gradients(costs_of, cost.tensors, wanted, [weights]) if found is not None
-    ]
+    return [found for found in partial_gradients(costs_of, cost.tensors, wanted, [weights]) if found is not None]

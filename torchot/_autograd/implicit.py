@@ -28,9 +28,7 @@ _BLIND_ITER = 200
 
 def _diagonals(spec: Spec, products: Products, reg: Tensor, a: Tensor, b: Tensor) -> list[Tensor]:
     marginals = products.rows(torch.ones_like(b)), products.columns(torch.ones_like(a))
-    return [
-        mass + reg * penalty.compliance(mass) for mass, penalty in zip(marginals, spec.penalties, strict=True)
-    ]
+    return [mass + reg * penalty.compliance(mass) for mass, penalty in zip(marginals, spec.penalties, strict=True)]
 
 
 @kernel(lambda spec, rhs, *_: [rhs.new_empty(rhs.shape)])

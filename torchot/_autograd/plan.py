@@ -45,9 +45,7 @@ def cost_gradients(cost: Cost, weights: Tensor, wanted: Sequence[bool]) -> list[
 
 class _Plan(Differentiable):
     @staticmethod
-    def forward(
-        spec: Spec, f: Tensor, g: Tensor, reg: Tensor, a: Tensor, b: Tensor, *operands: Tensor
-    ) -> Tensor:
+    def forward(spec: Spec, f: Tensor, g: Tensor, reg: Tensor, a: Tensor, b: Tensor, *operands: Tensor) -> Tensor:
         return _plan(spec, (), f + reg * a.log(), g + reg * b.log(), reg, *operands)[0]
 
     @staticmethod

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchot._geometry.base import TILE_ELEMENTS, WHOLE, Geometry, Tile
 from torchot._geometry.clouds import CloudGeometry
 from torchot._geometry.matrix import MatrixGeometry
-from torchot._numerics import matmul, memory_budget, weighted
+from torchot._numerics import matmul, weighted
 from torchot._penalties import EXACT, MOST_MASS, Penalty
 from torchot._program import Program
 
@@ -41,6 +41,13 @@ class Iterate(NamedTuple):
 Sweeper = Callable[[Iterate], tuple[Tensor, Tensor]]
 
 
+class Limit(NamedTuple):
+    """How long a solve may run, and whether the host may look at it meanwhile."""
+
+    max_iter: int
+    may_sync: bool
+
+
 class Gibbs(NamedTuple):
     """The matrix P = exp((u ⊕ v − C) / reg)."""
 
@@ -60,18 +67,9 @@ class Backend(ABC):
 
     name: str
 
-    def refusal(self, geometry: Geometry) -> str | None:
-        """Why this backend cannot serve the geometry, if it cannot."""
-        return None
-
-    def stores(self, geometry: Geometry) -> bool:
-        """Whether to compute the cost once and keep it."""
-        size = geometry.batch * geometry.n * geometry.m * geometry.dtype.itemsize
-        return geometry.stored is None and size <= memory_budget()
-
     def stores_plan(self, geometry: Geometry) -> bool:
         """Whether to form a plan that will be applied many times."""
-        return geometry.batch * geometry.n * geometry.m * geometry.dtype.itemsize <= memory_budget()
+        return geometry.fits_budget()
 
     def costs(self, geometry: Geometry) -> Tensor:
         return geometry.matrix()
@@ -95,11 +93,11 @@ class Backend(ABC):
 
         return sweep
 
-    def runs_programs(self, geometry: Geometry) -> bool:
+    def runs(self, geometry: Geometry, program: Program) -> bool:
         return False
 
-    def run(self, geometry: Geometry, program: Program, inputs: Sequence[Tensor | float]) -> list[Tensor]:
-        """Runs a recorded solver to its end, where ``runs_programs`` allows."""
+    def run(self, geometry: Geometry, program: Program, inputs: Sequence[Tensor | float], limit: Limit) -> list[Tensor]:
+        """Runs a recorded solver to its end, where ``runs`` allows."""
         raise NotImplementedError
 
     def softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
@@ -115,9 +113,7 @@ class Backend(ABC):
 
     def product(self, geometry: Geometry, gibbs: Gibbs, right: Tensor, power: int = 0) -> Tensor:
         """(P · C^power) @ right, from (batch, m, k) to (batch, n, k)."""
-        return self._rows(
-            geometry, lambda part, tile: self._product(part, gibbs.at(tile), right[tile.items], power)
-        )
+        return self._rows(geometry, lambda part, tile: self._product(part, gibbs.at(tile), right[tile.items], power))
 
     def pull_back(
         self,

@@ -1,6 +1,5 @@
 """The native backend on the CPU."""
 
-import importlib
 import os
 from collections.abc import Sequence
 from dataclasses import astuple
@@ -10,30 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Iterate, Sweeper
+from torchot._backends.base import Iterate, Limit, Sweeper
 from torchot._backends.native import (
     Layout,
     NativeBackend,
     addresses,
     dense_array,
     lay_out,
-    program_arrays,
+    load_extension,
+    program_inputs,
+    register_lengths,
     sweep_arrays,
 )
 from torchot._geometry.base import Geometry
 from torchot._numerics import memory_budget
 from torchot._program import Program
-
-
-@cache
-def load_extension(name: str) -> tuple[Any, str]:
-    """The compiled module, or None and the reason."""
-    try:
-        return importlib.import_module(f"torchot.{name}"), ""
-    except ModuleNotFoundError:
-        return None, "not built"
-    except ImportError as error:
-        return None, f"built, but it cannot be loaded: {error}"
 
 
 @lru_cache(maxsize=64)
@@ -72,9 +62,13 @@ class CpuBackend(NativeBackend):
 
         return sweep
 
-    def run(self, geometry: Geometry, program: Program, inputs: Sequence[Tensor | float]) -> list[Tensor]:
+    def run(self, geometry: Geometry, program: Program, inputs: Sequence[Tensor | float], limit: Limit) -> list[Tensor]:
         layout = lay_out(geometry)
-        arrays, outputs = program_arrays(geometry, program, inputs)
+        arrays, lengths = program_inputs(geometry, program, inputs), register_lengths(geometry, program)
+        sizes = [lengths[index] for index in program.outputs]
+        options: dict[str, Any] = {"dtype": torch.float64, "device": geometry.device}
+        numbers = iter(torch.zeros(sizes.count(1), geometry.batch, 1, **options))
+        outputs = [next(numbers) if size == 1 else torch.zeros(geometry.batch, size, **options) for size in sizes]
         self.module.iterate(
             self.settings(),
             layout.fields,

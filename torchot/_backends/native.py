@@ -1,8 +1,10 @@
 """Our own fused kernels, whatever the device: this file lays tensors out for them and nothing more."""
 
+import importlib
 from abc import abstractmethod
 from collections.abc import Sequence
 from enum import IntEnum
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -10,10 +12,10 @@ from torch import Tensor
 
 from torchot._backends.base import Backend, Gibbs, Iterate, has_formula
 from torchot._geometry.base import Geometry
-from torchot._geometry.clouds import LOW_DIMENSION, CloudGeometry
+from torchot._geometry.clouds import CloudGeometry
 from torchot._geometry.matrix import MatrixGeometry
 from torchot._geometry.metrics import Kind
-from torchot._program import Extent, Program
+from torchot._program import Program
 
 # With more right-hand sides than this, a product is cheaper as tiles of the plan times BLAS.
 _NARROW = 16
@@ -30,6 +32,17 @@ class Layout(NamedTuple):
     tensors: tuple[Tensor, ...]
 
 
+@cache
+def load_extension(name: str) -> tuple[Any, str]:
+    """The compiled module, or None and the reason."""
+    try:
+        return importlib.import_module(f"torchot.{name}"), ""
+    except ModuleNotFoundError:
+        return None, "not built"
+    except ImportError as error:
+        return None, f"built, but it cannot be loaded: {error}"
+
+
 def _packed_items(points: Tensor) -> Tensor:
     """Each item contiguous; a broadcast batch is not copied."""
     shared = points.stride(0) == 0 and len(points) > 1
@@ -41,15 +54,11 @@ def lay_out(geometry: Geometry) -> Layout:
     if geometry.stored is not None:
         matrix = geometry.stored.resolve_neg()
         batch, row, column = matrix.stride()
-        return Layout(
-            (*sizes, 1, Kind.STORED.value, 0.0, matrix.data_ptr(), 0, batch, 0, row, column), (matrix,)
-        )
+        return Layout((*sizes, 1, Kind.STORED.value, 0.0, matrix.data_ptr(), 0, batch, 0, row, column), (matrix,))
     assert isinstance(geometry, CloudGeometry)
     x, y, metric = _packed_items(geometry.x), _packed_items(geometry.y), geometry.metric
     formula = (geometry.dim, metric.kind, metric.power)
-    return Layout(
-        (*sizes, *formula, x.data_ptr(), y.data_ptr(), x.stride(0), y.stride(0), geometry.dim, 1), (x, y)
-    )
+    return Layout((*sizes, *formula, x.data_ptr(), y.data_ptr(), x.stride(0), y.stride(0), geometry.dim, 1), (x, y))
 
 
 def dense_array(tensor: Tensor, dtype: torch.dtype, *shape: int) -> Tensor:
@@ -65,23 +74,16 @@ def sweep_arrays(geometry: Geometry, at: Iterate) -> list[Tensor]:
     return [g, *numbers, dense_array(at.running, torch.bool, geometry.batch, 1)]
 
 
-def program_arrays(
-    geometry: Geometry, program: Program, inputs: Sequence[Tensor | float]
-) -> tuple[list[Tensor | float], list[Tensor]]:
-    """A program's inputs as the kernels need them, and zeroed outputs."""
-    lengths = {Extent.SCALAR.value: 1, Extent.ROWS.value: geometry.n, Extent.COLUMNS.value: geometry.m}
-    batch, extents = geometry.batch, program.extents
-    arrays = [
-        dense_array(value, torch.float64, batch, lengths[extents[index]])
-        if isinstance(value, Tensor)
-        else value
+def register_lengths(geometry: Geometry, program: Program) -> list[int]:
+    lengths = (1, geometry.n, geometry.m)  # in the order of Extent
+    return [lengths[extent] for extent in program.extents]
+
+
+def program_inputs(geometry: Geometry, program: Program, inputs: Sequence[Tensor | float]) -> list[Tensor | float]:
+    lengths = register_lengths(geometry, program)
+    return [
+        dense_array(value, torch.float64, geometry.batch, lengths[index]) if isinstance(value, Tensor) else value
         for index, value in zip(program.inputs, inputs, strict=True)
-    ]
-    sizes = [lengths[extents[index]] for index in program.outputs]
-    numbers = iter(torch.zeros(sizes.count(1), batch, 1, dtype=torch.float64, device=geometry.device))
-    return arrays, [
-        next(numbers) if size == 1 else torch.zeros(batch, size, dtype=torch.float64, device=geometry.device)
-        for size in sizes
     ]
 
 
@@ -99,12 +101,11 @@ class NativeBackend(Backend):
     def _takes_whole(self, geometry: Geometry) -> bool:
         return geometry.stored is not None or has_formula(geometry)
 
-    def stores(self, geometry: Geometry) -> bool:
-        is_cheap = isinstance(geometry, CloudGeometry) and geometry.dim <= LOW_DIMENSION
-        return not is_cheap and super().stores(geometry)
-
-    def runs_programs(self, geometry: Geometry) -> bool:
+    def runs(self, geometry: Geometry, program: Program) -> bool:
         return self._takes_whole(geometry)
+
+    def _pulls_back(self, geometry: Geometry) -> bool:
+        return has_formula(geometry)
 
     def _reduce(
         self,
@@ -134,15 +135,11 @@ class NativeBackend(Backend):
             out = torch.empty(batch, n, columns, dtype=dtype, device=geometry.device)
         if out.numel():
             pointers = [0 if array is None else array.data_ptr() for array in arrays]
-            self._launch(
-                geometry.device, lay_out(geometry), (kind.value, *pointers, width, power, out.data_ptr())
-            )
+            self._launch(geometry.device, lay_out(geometry), (kind.value, *pointers, width, power, out.data_ptr()))
         return out
 
     def costs(self, geometry: Geometry) -> Tensor:
-        return (
-            self._reduce(Reduce.COSTS, geometry, geometry.m) if has_formula(geometry) else geometry.matrix()
-        )
+        return self._reduce(Reduce.COSTS, geometry, geometry.m) if has_formula(geometry) else geometry.matrix()
 
     def _softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
         return self._reduce(Reduce.SOFTMIN, geometry, None, v=v, reg=reg)
@@ -159,9 +156,7 @@ class NativeBackend(Backend):
         by_blas = super()._product
         return self._gather(
             geometry,
-            lambda tile: by_blas(
-                MatrixGeometry(geometry.block(tile)), gibbs.at(tile), right[tile.items], power
-            ),
+            lambda tile: by_blas(MatrixGeometry(geometry.block(tile)), gibbs.at(tile), right[tile.items], power),
         )
 
     def pull_back(
@@ -173,14 +168,12 @@ class NativeBackend(Backend):
         power: int,
         wanted: Sequence[bool],
     ) -> list[Tensor | None]:
-        if not has_formula(geometry):
+        if not self._pulls_back(geometry):
             return super().pull_back(geometry, gibbs, left, right, power, wanted)
         x, y = geometry.tensors
         sides = ((x, y, gibbs, left, right), (y, x, gibbs.transposed(), right, left))
         return [
-            self._reduce(
-                Reduce.GRADIENT, geometry.form.bind([own, other]), x.shape[2], *matrix, near, far, power
-            )
+            self._reduce(Reduce.GRADIENT, geometry.form.bind([own, other]), x.shape[2], *matrix, near, far, power)
             if want
             else None
             for (own, other, matrix, near, far), want in zip(sides, wanted, strict=True)

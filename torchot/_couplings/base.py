@@ -25,9 +25,7 @@ class Coupling(ABC):
         if torch.compiler.is_compiling():
             from torchot._compile import traced_output
 
-            return traced_output(
-                self.term.spec.plain(), self.term.operands, tuple(self.solution), output, arguments
-            )
+            return traced_output(self.term.spec.plain(), self.term.operands, tuple(self.solution), output, arguments)
         with no_autocast(self.term.a.device):
             return getattr(self, output)(*arguments)
 

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchot._numerics import memory_budget
+
 TILE_ELEMENTS = 1 << 22
 
 
@@ -67,6 +69,9 @@ class Geometry(ABC):
     def footprint(self) -> int:
         """How many numbers ``compute`` holds for each pair."""
         return 1
+
+    def fits_budget(self) -> bool:
+        return self.batch * self.n * self.m * self.dtype.itemsize <= memory_budget()
 
     def block(self, tile: Tile) -> Tensor:
         return self.compute(tile) if self.stored is None else self.stored[tile]

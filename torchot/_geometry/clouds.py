@@ -82,9 +82,7 @@ class CloudGeometry(Geometry):
             if in_x is not None:
                 add_product_(in_x[tile].addcmul_(weights.sum(2, keepdim=True), x, value=2), weights, y, -2)
             if in_y is not None:
-                add_product_(
-                    in_y[tile.items].addcmul_(weights.sum(1).unsqueeze(2), y, value=2), weights.mT, x, -2
-                )
+                add_product_(in_y[tile.items].addcmul_(weights.sum(1).unsqueeze(2), y, value=2), weights.mT, x, -2)
             return
         differences = self._differences(tile)
         weights = weights * self.metric.slope(self.metric.term(differences).sum(1))

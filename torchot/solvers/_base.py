@@ -10,7 +10,7 @@ from torch import Tensor
 from torchot._autograd.cost import route_of
 from torchot._autograd.kernel import kernel
 from torchot._backends.base import Backend
-from torchot._backends.select import select
+from torchot._backends.select import select, worth_storing
 from torchot._checks import check_values
 from torchot._geometry.base import Geometry
 from torchot._numerics import no_autocast
@@ -76,7 +76,7 @@ def _empty_solution(spec: Spec, *operands: Tensor) -> Sequence[Tensor]:
     term = term_of(spec, operands)
     geometry = spec.form.bind(term.tensors)
     batch, like = geometry.batch, term.reg
-    kept = (geometry.n, geometry.m) if select(spec.backend, geometry).stores(geometry) else (0, 0)
+    kept = (geometry.n, geometry.m) if worth_storing(spec.backend, geometry) else (0, 0)
     return (
         like.new_empty(batch, geometry.n),
         like.new_empty(batch, geometry.m),
@@ -94,7 +94,7 @@ def solve_term(spec: Spec, *operands: Tensor) -> Sequence[Tensor]:
     if geometry.batch == 0:
         return Solution(*_empty_solution(spec, *operands))._replace(route=route_of(0, False, backend))
     with no_autocast(geometry.device):
-        if backend.stores(geometry):
+        if worth_storing(spec.backend, geometry):
             stored = geometry.stored = backend.costs(geometry)
         else:
             stored = term.tensors[0].new_empty(geometry.batch, 0, 0)

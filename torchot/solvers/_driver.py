@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchot._autograd.cost import route_of
-from torchot._backends.base import Backend, Sweeper
+from torchot._backends.base import Backend, Limit, Sweeper
+from torchot._backends.select import worth_storing
 from torchot._geometry.base import Geometry
 from torchot._numerics import total, wide_dtype
 from torchot._problem import Solution, Term
@@ -40,9 +41,7 @@ class SemiDualSolver(Solver):
     def _cold_start(self, b: Tensor, reg: Tensor) -> Tensor:
         return torch.zeros_like(b)
 
-    def _engine(
-        self, term: Term, backend: Backend, geometry: Geometry, measures: Measures
-    ) -> tuple[Method, Sweeper]:
+    def _engine(self, term: Term, backend: Backend, geometry: Geometry, measures: Measures) -> tuple[Method, Sweeper]:
         return self, backend.sweeper(geometry, measures.a, measures.b, term.spec.penalties[0].kind)
 
     def _solve(self, term: Term, backend: Backend, geometry: Geometry) -> Solution:
@@ -68,7 +67,7 @@ class SemiDualSolver(Solver):
                     eps=torch.finfo(geometry.dtype).eps / 2,
                     noise_limit=math.inf,
                 )
-                if backend.stores(geometry):
+                if worth_storing(spec.backend, geometry):
                     geometry.stored = backend.costs(geometry)
                 soft, state = solver._run(term, backend, geometry, measures, givens, watch)
 
@@ -79,9 +78,7 @@ class SemiDualSolver(Solver):
         route = route_of(geometry.batch, widen, backend)
         return Solution(f, state.g, shift, value, state.error, converged, n_iter, route, soft)
 
-    def _givens(
-        self, term: Term, geometry: Geometry, measures: Measures, max_iter: int, may_widen: bool
-    ) -> Givens:
+    def _givens(self, term: Term, geometry: Geometry, measures: Measures, max_iter: int, may_widen: bool) -> Givens:
         reg, tol = term.reg, term.spec.tol
         spread, cancellation = geometry.survey(reg)
         warm = term.start.shape[1] > 0
@@ -104,13 +101,12 @@ class SemiDualSolver(Solver):
         self, term: Term, backend: Backend, geometry: Geometry, measures: Measures, givens: Givens, watch: Any
     ) -> tuple[Tensor, State]:
         kinds = (term.spec.penalties[0].kind, term.spec.penalties[1].kind)
-        if watch is None and self._recordable and backend.runs_programs(geometry):
-            soft, *state = backend.run(geometry, _program(self._plain(), kinds), (*measures, *givens))
+        limit = Limit(givens.max_iter, givens.tol > 0)
+        if watch is None and self._recordable and backend.runs(geometry, program := _program(self._plain(), kinds)):
+            soft, *state = backend.run(geometry, program, (*measures, *givens), limit)
             return soft, State(*state)
         method, sweep = self._engine(term, backend, geometry, measures)
-        return run_in_torch(
-            Recurrence(method, kinds, measures, givens), sweep, givens.max_iter, givens.tol > 0, watch
-        )
+        return run_in_torch(Recurrence(method, kinds, measures, givens), sweep, limit, watch)
 
 
 class _Symmetric(SemiDualSolver):
@@ -145,9 +141,7 @@ def _measures(term: Term) -> Measures:
     return Measures(a / mass_a, b / mass_b, mass_a, mass_b, rows.rho, columns.rho)
 
 
-def _in_true_units(
-    term: Term, measures: Measures, soft: Tensor, state: State
-) -> tuple[Tensor, Tensor, Tensor]:
+def _in_true_units(term: Term, measures: Measures, soft: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
     """The solution's f, shift and value, for the weights before they were normalised."""
     reg, mass = term.reg, measures.mass_a
     value = true_value(term, measures, state.objective)

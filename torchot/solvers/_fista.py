@@ -43,9 +43,7 @@ class FISTA(SemiDualSolver):
 
     def _refuse(self, spec: Spec) -> None:
         if not self.precondition and not spec.balanced:
-            raise ValueError(
-                "method FISTA(precondition=False) solves balanced problems only; drop unbalanced"
-            )
+            raise ValueError("method FISTA(precondition=False) solves balanced problems only; drop unbalanced")
 
     def _anneals(self) -> bool:
         return self.precondition

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Iterate, Sweeper
-from torchot._linear import SYNC_PERIOD
+from torchot._backends.base import Iterate, Limit, Sweeper
+from torchot._numerics import SYNC_PERIOD
 from torchot._program import Extent, Program, Recorder, Symbol, assemble
 from torchot.solvers._objectives import Measures
 from torchot.solvers._recurrence import Givens, Method, Recurrence, State
@@ -16,8 +16,7 @@ from torchot.solvers._recurrence import Givens, Method, Recurrence, State
 def run_in_torch(
     recurrence: Recurrence,
     sweep: Sweeper,
-    max_iter: int,
-    may_sync: bool,
+    limit: Limit,
     watch: Callable[[State], None] | None,
 ) -> tuple[Tensor, State]:
     """Returns the last sweep's softmin and the final state."""
@@ -25,7 +24,7 @@ def run_in_torch(
     rho = torch.zeros_like(state.reg) + objective.row_rho
     on_cpu = rho.device.type == "cpu"
     soft, all_running = torch.zeros_like(objective.a), True
-    for iteration in range(1, max_iter + 1):
+    for iteration in range(1, limit.max_iter + 1):
         swept, columns = sweep(Iterate(state.g, state.reg, state.sweep_shift, rho, state.running))
         rows = objective.row_totals(swept, state.shift, state.reg)
         moved, memory = recurrence.advance(state, memory, swept, rows, columns)
@@ -33,13 +32,11 @@ def run_in_torch(
             soft, state = swept, moved
         else:
             soft = torch.where(state.running, swept, soft)
-            state = State(
-                *(torch.where(state.running, new, old) for new, old in zip(moved, state, strict=True))
-            )
+            state = State(*(torch.where(state.running, new, old) for new, old in zip(moved, state, strict=True)))
         if watch is not None:
             watch(state)
         all_running = False
-        if on_cpu or (may_sync and iteration % SYNC_PERIOD == 0):
+        if on_cpu or (limit.may_sync and iteration % SYNC_PERIOD == 0):
             count = int(state.running.sum())
             if count == 0:
                 break
@@ -65,13 +62,9 @@ def record(method: Method, kinds: tuple[int, int]) -> Program:
 
     state, memory = State(*held[: len(State._fields)]), tuple(held[len(State._fields) :])
     rows = recurrence.objective.row_totals(soft, state.shift, state.reg)
-    moved: list[Any] = [
-        value for group in recurrence.advance(state, memory, soft, rows, columns) for value in group
-    ]
+    moved: list[Any] = [value for group in recurrence.advance(state, memory, soft, rows, columns) for value in group]
     recorder.assign(held, moved)
     sweep: list[Any] = [state.g, state.reg, state.sweep_shift, recurrence.objective.row_rho, state.running]
     inputs: list[Any] = [*measures, *givens]
     ports = [*inputs[:2], *sweep, soft, columns]
-    return assemble(
-        recorder, setup, recorder.take(), inputs, held, [soft, *held[: len(state)]], kinds[0], ports
-    )
+    return assemble(recorder, setup, recorder.take(), inputs, held, [soft, *held[: len(state)]], kinds[0], ports)

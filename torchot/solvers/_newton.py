@@ -44,25 +44,17 @@ class Newton(SemiDualSolver):
             raise TypeError(f"matrix_free must be True, False or None, got {matrix_free!r}")
         self.matrix_free = matrix_free
 
-    def _engine(
-        self, term: Term, backend: Backend, geometry: Geometry, measures: Measures
-    ) -> tuple[Method, Sweeper]:
+    def _engine(self, term: Term, backend: Backend, geometry: Geometry, measures: Measures) -> tuple[Method, Sweeper]:
         may_sync = term.spec.tol > 0 or geometry.device.type == "cpu"
         stores = backend.stores_plan(geometry) if self.matrix_free is None else not self.matrix_free
         if stores and geometry.batch * geometry.n * geometry.m * 8 > device_memory(geometry.device) / 2:
-            raise MemoryError(
-                "method Newton(matrix_free=False) stores the plan, which is too large; pass True"
-            )
-        form = (_PlanForm if stores else _DualForm)(
-            backend, geometry, measures, term.spec.penalties[0].kind, may_sync
-        )
+            raise MemoryError("method Newton(matrix_free=False) stores the plan, which is too large; pass True")
+        form = (_PlanForm if stores else _DualForm)(backend, geometry, measures, term.spec.penalties[0].kind, may_sync)
         return form, form.sweep
 
 
 class _DualForm:
-    def __init__(
-        self, backend: Backend, geometry: Geometry, measures: Measures, penalty: int, may_sync: bool
-    ) -> None:
+    def __init__(self, backend: Backend, geometry: Geometry, measures: Measures, penalty: int, may_sync: bool) -> None:
         self.backend, self.geometry, self.a, self.b = backend, geometry, measures.a, measures.b
         self.penalty, self.may_sync = penalty, may_sync
         self.sweeper: Sweeper | None = None
@@ -92,9 +84,7 @@ class _DualForm:
         diagonal = columns + damping * wanted + slope.gradient.clamp_min(0) / 4
         rhs, preconditioner = reg * slope.gradient, inverse(diagonal)
         forcing = slope.error.clamp(1e-6, 1e-2)
-        goal = torch.where(
-            accepted & at.state.running, forcing * total(preconditioner * rhs.square()), torch.inf
-        )
+        goal = torch.where(accepted & at.state.running, forcing * total(preconditioner * rhs.square()), torch.inf)
         inner = _MAX_INNER if self.may_sync else _BLIND_INNER
         step, _ = conjugate_gradient(
             schur(self.products, rows, diagonal), rhs, preconditioner, goal, inner, self.may_sync
@@ -125,7 +115,5 @@ class _PlanForm(_DualForm):
         soft = torch.where(self.a == 0, 0, self.anchor_soft - at.reg * sums.log())
         self.rows = at.row_masses(self.penalty, self.a, soft)
         left = torch.where((self.rows == 0) | (sums == 0), 0, self.rows / sums)
-        self.products = Products(
-            lambda w: left * kernel.rows(right * w), lambda w: right * kernel.columns(left * w)
-        )
+        self.products = Products(lambda w: left * kernel.rows(right * w), lambda w: right * kernel.columns(left * w))
         return soft, right * kernel.columns(left)

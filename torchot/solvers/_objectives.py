@@ -144,6 +144,4 @@ class Relaxed:
 
     def centred(self, move: Tensor, columns: Tensor) -> Tensor:
         """The plan's mass, and a column that has been emptied, are settled by the plain step alone."""
-        return torch.where(
-            columns > _LEAST_RATIO * self.b * total(columns), move - self.level(move, columns), 0
-        )
+        return torch.where(columns > _LEAST_RATIO * self.b * total(columns), move - self.level(move, columns), 0)

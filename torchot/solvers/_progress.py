@@ -45,9 +45,7 @@ def watching(term: Term, measures: Measures, max_iter: int) -> Iterator[Callable
         yield watch
 
 
-def report_failure(
-    term: Term, converged: Tensor, error: Tensor, hidden: Tensor, n_iter: Tensor, max_iter: int
-) -> None:
+def report_failure(term: Term, converged: Tensor, error: Tensor, hidden: Tensor, n_iter: Tensor, max_iter: int) -> None:
     """``hidden`` is how much error rounding could hide."""
     spec, failed = term.spec, ~converged
     worst = int(torch.where(failed, error.nan_to_num(torch.inf), -1).argmax())
@@ -59,9 +57,7 @@ def report_failure(
         advice = f"Rounding hides errors below about {2 * noise:.0e} here: raise tol or reg"
         advice += ", or pass float64 inputs." if narrow else "."
     else:
-        advice = (
-            f"Raise max_iter (now {max_iter}), reg or tol; forbidden pairs may also leave no feasible plan."
-        )
+        advice = f"Raise max_iter (now {max_iter}), reg or tol; forbidden pairs may also leave no feasible plan."
     items = f" for {int(failed.sum())} of {len(failed)} batch items" if len(failed) > 1 else ""
     subject = "a self term of the debiased loss" if spec.symmetric else spec.solver[0]
     warn(

@@ -74,9 +74,7 @@ class Recurrence:
     def __init__(self, method: Method, kinds: tuple[int, int], measures: Measures, givens: Givens) -> None:
         self.method, self.givens, self.b = method, givens, measures.b
         self.objective = Relaxed(measures, kinds, givens.spread) if any(kinds) else Balanced(measures)
-        self.cold_reg = torch.minimum(
-            torch.maximum(givens.spread / 16, givens.reg), givens.most_cooling * givens.reg
-        )
+        self.cold_reg = torch.minimum(torch.maximum(givens.spread / 16, givens.reg), givens.most_cooling * givens.reg)
 
     def _centre(self, g: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         shift = self.objective.level(g, columns)
@@ -89,9 +87,7 @@ class Recurrence:
         g, shift = self._centre(self.givens.g, self.b)
         zero = torch.full_like(reg, 0)
         sweep_shift, true = self.objective.sweep_shift(shift, reg), zero < 1
-        state = State(
-            g, shift, sweep_shift, reg, true, true, zero + self.givens.n_iter, zero, zero, zero, ~true
-        )
+        state = State(g, shift, sweep_shift, reg, true, true, zero + self.givens.n_iter, zero, zero, zero, ~true)
         return state, self.method._begin(g, zero)
 
     def advance(

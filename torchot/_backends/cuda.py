@@ -1,0 +1,143 @@
+"""The native backend on CUDA devices."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._backends.base import Iterate, Limit, Sweeper
+from torchot._backends.native import (
+    Layout,
+    NativeBackend,
+    addresses,
+    dense_array,
+    lay_out,
+    load_extension,
+    program_inputs,
+    sweep_arrays,
+)
+from torchot._backends.verify import disagreement
+from torchot._geometry.base import Geometry
+from torchot._geometry.clouds import LOW_DIMENSION, CloudGeometry
+from torchot._numerics import SYNC_PERIOD
+from torchot._program import Extent, Program
+from torchot._warnings import warn
+
+_BLOCKS_PER_PROCESSOR = 4
+# A launch for small problems runs this many iterations, and finished items return at once.
+_SMALL_PERIOD = 128
+
+
+@lru_cache(maxsize=64)
+def _encoded(program: Program, pinned: bool) -> tuple[list[int], Tensor]:
+    """The operand code of each register, as csrc/cuda/entry.h defines it, and the instructions."""
+    operands = [4 * program.extents[:index].count(extent) + extent for index, extent in enumerate(program.extents)]
+    code = [[op, *(operands[index] for index in used)] for op, *used in program.setup + program.step]
+    return operands, torch.tensor(code, dtype=torch.int32, device="cpu", pin_memory=pinned)
+
+
+class CudaBackend(NativeBackend):
+    def __init__(self, module: Any) -> None:
+        self.module = module
+
+    @contextmanager
+    def _on(self, device: torch.device) -> Iterator[tuple[int, int, int]]:
+        """``Device`` of csrc/cuda/entry.h. Scratch memory comes from torch, so it is ordered by the same stream."""
+        with torch.cuda.device(device):
+            processors = torch.cuda.get_device_properties(device).multi_processor_count
+            yield device.index, torch.cuda.current_stream(device).cuda_stream, _BLOCKS_PER_PROCESSOR * processors
+
+    def _takes_whole(self, geometry: Geometry) -> bool:
+        return geometry.stored is not None or isinstance(geometry, CloudGeometry)
+
+    def _pulls_back(self, geometry: Geometry) -> bool:
+        # The kernel takes a pass for every four coordinates.
+        return isinstance(geometry, CloudGeometry) and geometry.dim <= LOW_DIMENSION
+
+    def _launch(self, device: torch.device, layout: Layout, reduction: tuple[int, ...]) -> None:
+        with self._on(device) as place:
+            scratch = _doubles(device, self.module.reduce_scratch(place, layout.fields, reduction))
+            self.module.reduce(place, layout.fields, reduction, scratch.data_ptr())
+
+    def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
+        batch, layout = geometry.batch, lay_out(geometry)
+        a, b = dense_array(a, torch.float64, batch, geometry.n), dense_array(b, torch.float64, batch, geometry.m)
+
+        def sweep(at: Iterate) -> tuple[Tensor, Tensor]:
+            f, columns = torch.zeros_like(a), torch.zeros_like(b)
+            arrays = (*sweep_arrays(geometry, at), f, columns)
+            with self._on(geometry.device) as place:
+                scratch = _doubles(geometry.device, self.module.sweep_scratch(place, layout.fields))
+                arguments = [penalty, *(array.data_ptr() for array in arrays)]
+                self.module.sweep(place, layout.fields, a.data_ptr(), b.data_ptr(), arguments, scratch.data_ptr())
+            return f, columns
+
+        return sweep
+
+    def runs(self, geometry: Geometry, program: Program) -> bool:
+        return self._takes_whole(geometry) and program.extents.count(Extent.SCALAR) <= self.module.MOST_SCALARS
+
+    def run(self, geometry: Geometry, program: Program, inputs: Sequence[Tensor | float], limit: Limit) -> list[Tensor]:
+        device, layout = geometry.device, lay_out(geometry)
+        operands, code = _encoded(program, device.type == "cuda")
+        code = code.to(device, non_blocking=True)
+        banks = [
+            _doubles(device, program.extents.count(extent), geometry.batch, length)
+            for extent, length in zip(Extent, (1, geometry.n, geometry.m), strict=True)
+        ]
+
+        def register(index: int) -> Tensor:
+            return banks[program.extents[index]][operands[index] // 4]
+
+        machine = (
+            [bank.data_ptr() for bank in banks], len(banks[0]), code.data_ptr(), len(program.setup),
+            len(program.step), program.penalty, [operands[port] for port in program.ports],
+        )  # fmt: skip
+        sources = [*program_inputs(geometry, program, inputs), *(number for _, number in program.constants)]
+        targets = [operands[index] for index in (*program.inputs, *(index for index, _ in program.constants))]
+        with self._on(device) as place:
+            scratch = _doubles(device, self.module.sweep_scratch(place, layout.fields))
+            period = _SMALL_PERIOD if self.module.is_small(place, layout.fields) else SYNC_PERIOD
+            self.module.start(place, layout.fields, machine, targets, addresses(sources))
+            for done in range(0, limit.max_iter, period):
+                count = min(period, limit.max_iter - done)
+                self.module.iterate(place, layout.fields, machine, count, scratch.data_ptr())
+                if limit.may_sync and not register(program.running).any():
+                    break
+        # Copies, so that a result does not keep all the registers alive.
+        return [register(index).clone() for index in program.outputs]
+
+
+def _doubles(device: torch.device, *shape: int) -> Tensor:
+    return torch.empty(shape, dtype=torch.float64, device=device)
+
+
+def cuda_status() -> str:
+    module, reason = load_extension("_cuda")
+    if module is not None:
+        return "CUDA kernels built, and checked on first use"
+    return f"CUDA kernels {reason}" + (" (install with nvcc on the PATH)" if reason == "not built" else "")
+
+
+def verified(backend: CudaBackend, device: torch.device) -> CudaBackend | str:
+    if (fault := disagreement(backend, device)) is None:
+        return backend
+    reason = f"the CUDA kernels failed their check on {device} ({fault})"
+    warn(f"{reason}; backend='auto' uses another backend there. Please report this.", RuntimeWarning)
+    return reason
+
+
+@cache
+def cuda_backend(device: torch.device) -> CudaBackend | str:
+    """The backend, once it has agreed with the dense one on this device; or why there is none."""
+    module, reason = load_extension("_cuda")
+    if torch.version.hip is not None:
+        return "the kernels are for NVIDIA devices"
+    if module is not None:
+        return verified(CudaBackend(module), device)
+    if reason != "not built":
+        warn(f"torchot's {cuda_status()}; backend='auto' uses another backend.", RuntimeWarning)
+    return cuda_status()

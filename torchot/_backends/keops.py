@@ -1,0 +1,147 @@
+"""Matrix-free reductions over point clouds, by KeOps.
+
+KeOps compiles each formula once. Everything that can change, reg and a metric's power among it, is a
+variable of the formula, so that annealing compiles nothing.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._backends.base import Gibbs, Iterate, Sweeper
+from torchot._backends.dense import DenseBackend
+from torchot._geometry.base import WHOLE, Geometry
+from torchot._geometry.clouds import CloudGeometry, Clouds
+from torchot._geometry.matrix import MatrixGeometry
+from torchot._geometry.metrics import NAMED_METRICS, Kind
+
+# Stands for −inf, which KeOps's log-sum-exp would subtract from itself.
+_NOTHING = -1e30
+
+
+class _Formulas:
+    """Builds the lazy tensors of one geometry."""
+
+    def __init__(self, lazy_tensor: Any, geometry: Geometry) -> None:
+        assert isinstance(geometry, CloudGeometry)
+        self.lazy_tensor, self.geometry, self.kind = lazy_tensor, geometry, geometry.metric.kind
+        self.differences = self.of_rows(geometry.x) - self.of_columns(geometry.y)
+        self.power = self.of_items(geometry.x.new_full((geometry.batch, 1), geometry.metric.power))
+        self.sums = (self.differences.abs() if self.kind == Kind.CITYBLOCK else self.differences**2).sum(-1)
+
+    def _variable(self, values: Tensor, axis: int) -> Any:
+        values = values.detach() if values.ndim == 3 else values.detach()[..., None].clamp_min(_NOTHING)
+        return self.lazy_tensor(values.to(self.geometry.dtype).contiguous().unsqueeze(axis))
+
+    def of_rows(self, values: Tensor) -> Any:
+        return self._variable(values, 2)
+
+    def of_columns(self, values: Tensor) -> Any:
+        return self._variable(values, 1)
+
+    def of_items(self, values: Tensor) -> Any:
+        return self.of_rows(values.expand(-1, self.geometry.n))
+
+    def costs(self) -> Any:
+        if self.kind == Kind.EUCLIDEAN:
+            return self.sums.sqrt()
+        if self.kind == Kind.SPHERICAL:
+            return 2 * (self.sums.sqrt() / 2).clamp(0, 1).asin()
+        return self._off_zero(self.sums ** (self.power / 2)) if self.kind == Kind.POWER else self.sums
+
+    def _off_zero(self, values: Any, where: Any = None) -> Any:
+        return (-(self.sums if where is None else where)).ifelse(0, values)
+
+    def cost_gradient(self) -> Any:
+        if self.kind == Kind.CITYBLOCK:
+            return self.differences.sign()
+        if self.kind == Kind.SPHERICAL:
+            squared_sine = self.sums * (1 - self.sums / 4)
+            return self._off_zero(squared_sine.rsqrt(), squared_sine) * self.differences
+        if self.kind == Kind.SQEUCLIDEAN:
+            return 2 * self.differences
+        return self._off_zero(self.power * self.sums ** (self.power / 2 - 1)) * self.differences
+
+    def exponents(self, v: Tensor, reg: Tensor) -> Any:
+        return self.of_columns(v / reg) - self.costs() * self.of_items(1 / reg)
+
+    def plan(self, gibbs: Gibbs) -> Any:
+        return (self.exponents(gibbs.v, gibbs.reg) + self.of_rows(gibbs.u / gibbs.reg)).exp()
+
+
+class KeopsBackend(DenseBackend):
+    """A plan, and any other output of size n × m, is left to the dense backend."""
+
+    name = "keops"
+
+    def __init__(self, lazy_tensor: Any) -> None:
+        self.lazy_tensor = lazy_tensor
+
+    def stores_plan(self, geometry: Geometry) -> bool:
+        return False
+
+    def _takes_whole(self, geometry: Geometry) -> bool:
+        return True
+
+    def plan(self, geometry: Geometry, gibbs: Gibbs) -> Tensor:
+        return DenseBackend().plan(geometry, gibbs)
+
+    def _softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
+        logs = _Formulas(self.lazy_tensor, geometry).exponents(v, reg).logsumexp(dim=2)[..., 0]
+        return -reg * torch.where(logs < _NOTHING / 2, -math.inf, logs)
+
+    def _hardmin(self, geometry: Geometry, v: Tensor) -> Tensor:
+        formulas = _Formulas(self.lazy_tensor, geometry)
+        return (formulas.costs() - formulas.of_columns(v)).min(dim=2)[..., 0].to(v.dtype)
+
+    def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
+        log_b, transposed = b.log(), geometry.transposed()
+
+        def sweep(at: Iterate) -> tuple[Tensor, Tensor]:
+            v = at.g + at.reg * log_b
+            f = self._softmin(geometry, v, at.reg)
+            u = f + at.reg * at.row_masses(penalty, a, f).log()
+            return f.masked_fill_(a == 0, 0), ((v - self._softmin(transposed, u, at.reg)) / at.reg).exp()
+
+        return sweep
+
+    def _product(self, geometry: Geometry, gibbs: Gibbs, right: Tensor, power: int) -> Tensor:
+        formulas = _Formulas(self.lazy_tensor, geometry)
+        plan = formulas.plan(gibbs) * formulas.costs() ** power if power else formulas.plan(gibbs)
+        return (plan * formulas.of_columns(right)).sum(dim=2)
+
+    def pull_back(
+        self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int, wanted: Sequence[bool]
+    ) -> list[Tensor | None]:
+        def in_rows(side: Geometry, matrix: Gibbs, near: Tensor, far: Tensor) -> Tensor:
+            formulas = _Formulas(self.lazy_tensor, side)
+            weights = formulas.plan(matrix) * (formulas.of_rows(near) * formulas.of_columns(far)).sum(-1)
+            for order in range(power):
+                costs = formulas.costs()
+                weights = weights * (costs if order else power - costs * formulas.of_items(1 / matrix.reg))
+            return (weights * formulas.cost_gradient()).sum(dim=2)
+
+        sides = ((geometry, gibbs, left, right), (geometry.transposed(), gibbs.transposed(), right, left))
+        return [in_rows(*side) if want else None for side, want in zip(sides, wanted, strict=True)]
+
+
+@cache
+def keops_backend(device: torch.device) -> KeopsBackend | str:
+    """The backend, once a small formula has compiled and given the right answer; or why there is none."""
+    try:
+        from pykeops.torch import LazyTensor
+
+        backend = KeopsBackend(LazyTensor)
+        x = torch.linspace(0, 1, 12, dtype=torch.float32, device=device).view(1, 4, 3)
+        geometry, v = Clouds(NAMED_METRICS["sqeuclidean"]).bind([x, x + 1]), x[..., 0].double()
+        found = backend.softmin(geometry, v, v[:, 1:2])
+        expected = DenseBackend().softmin(MatrixGeometry(geometry.compute(WHOLE)), v, v[:, 1:2])
+        return backend if torch.allclose(found, expected, atol=1e-4) else "KeOps gave a wrong answer to a small test"
+    except Exception as error:  # a broken toolchain fails in many ways
+        if isinstance(error, ModuleNotFoundError) and (error.name or "").startswith("pykeops"):
+            return "KeOps is not installed: install torchot with the extra [keops]"
+        return f"KeOps is installed but does not work ({type(error).__name__}: {error})"

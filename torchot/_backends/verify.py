@@ -1,0 +1,82 @@
+"""Compares a backend with the dense one, before it is trusted on hardware that it has not met."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchot._backends.base import Backend, Gibbs, Iterate, Limit
+from torchot._backends.dense import DenseBackend
+from torchot._geometry.base import Geometry
+from torchot._geometry.clouds import Clouds
+from torchot._geometry.matrix import Matrix
+from torchot._geometry.metrics import NAMED_METRICS
+from torchot._numerics import no_autocast, total
+from torchot._penalties import EXACT
+from torchot._program import Extent, Program, Recorder, Symbol, assemble
+
+_STEPS = 2
+
+
+def disagreement(backend: Backend, device: torch.device) -> str | None:
+    """The first thing that the backend gets wrong, if there is one."""
+    try:
+        with torch.no_grad(), no_autocast(device):
+            for geometry in _geometries(device):
+                tolerance = 1e-4 if geometry.dtype == torch.float32 else 1e-10
+                pairs = zip(_answers(backend, geometry), _answers(DenseBackend(), geometry), strict=True)
+                for (name, found), (_, expected) in pairs:
+                    if not (found - expected).abs().max() <= tolerance * expected.abs().max():
+                        return f"{name} differs from the dense backend's in {geometry.dtype}"
+    except RuntimeError as error:
+        return str(error)
+    return None
+
+
+def _geometries(device: torch.device) -> Iterator[Geometry]:
+    """Sizes on both sides of the limit for one block, with edges inside tiles."""
+    generator = torch.Generator().manual_seed(0)
+    for dtype, metric in ((torch.float32, "sqeuclidean"), (torch.float64, "euclidean")):
+        x, y, costs = (
+            torch.rand(shape, generator=generator, dtype=dtype, device="cpu").to(device)
+            for shape in ((1, 70, 3), (1, 150, 3), (2, 37, 70))
+        )
+        yield Clouds(NAMED_METRICS[metric]).bind([x, y])
+        yield Matrix().bind([costs])
+
+
+def _answers(backend: Backend, geometry: Geometry) -> Iterator[tuple[str, Tensor]]:
+    a, b = (
+        torch.linspace(0.5, 1.5, size, dtype=torch.float64, device=geometry.device).expand(geometry.batch, -1) / size
+        for size in (geometry.n, geometry.m)
+    )
+    reg = torch.full_like(a[:, :1], 0.2)
+    gibbs, left, right = Gibbs(a, b, reg), a[..., None].to(geometry.dtype), b[..., None].to(geometry.dtype)
+    yield "the softmin", backend.softmin(geometry, b, reg)
+    yield "the c-transform", backend.hardmin(geometry, b)
+    yield "the plan", backend.plan(geometry, gibbs)
+    yield "a product", backend.product(geometry, gibbs, right, 1)
+    for gradient in backend.pull_back(geometry, gibbs, left, right, 0, [True] * len(geometry.tensors)):
+        assert gradient is not None
+        yield "a gradient", gradient
+    sweep, g = backend.sweeper(geometry, a, b), b
+    for _ in range(_STEPS):
+        f, columns = sweep(Iterate(g, reg, reg, reg, reg > 0))
+        g = _step(g, reg, b, f, columns)
+    yield "the sweep", g
+    if backend.runs(geometry, program := _program()):
+        (g,) = backend.run(geometry, program, [a, b, b, reg, _STEPS], Limit(_STEPS, True))
+    yield "a recorded solver", g
+
+
+def _step(g: Tensor, reg: Tensor, b: Tensor, f: Tensor, columns: Tensor) -> Tensor:
+    return g + reg * (b / columns).log() + total(f) / 100
+
+
+def _program() -> Program:
+    recorder = Recorder()
+    extents = (Extent.ROWS, Extent.COLUMNS, Extent.COLUMNS, Extent.SCALAR, Extent.SCALAR, Extent.ROWS, Extent.COLUMNS)
+    a, b, g, reg, left, f, columns = (Symbol(recorder, extent) for extent in extents)
+    recorder.assign([g, left], [_step(g, reg, b, f, columns), left - 1])  # type: ignore[arg-type, list-item]
+    ports = [a, b, g, reg, reg, reg, left, f, columns]
+    return assemble(recorder, [], recorder.take(), [a, b, g, reg, left], [], [g], EXACT, ports)
