@@ -1,5 +1,6 @@
 """The public data sets of the benchmarks, read from the folder that TORCHOT_DATA names."""
 
+import gzip
 import os
 from pathlib import Path
 
@@ -23,7 +24,8 @@ def digits(n_mnist: int, n_usps: int) -> tuple[np.ndarray, np.ndarray]:
 
 def digit_clouds(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """MNIST digits as their non-zero pixels in the unit square, weighted by brightness."""
-    images = np.load(data_folder() / "mnist" / "MNIST_FILE")["MNIST_KEY"][:count].reshape(count, 28, 28)
+    with gzip.open(data_folder() / "mnist" / "t10k-images-idx3-ubyte.gz") as file:
+        images = np.frombuffer(file.read(), np.uint8, offset=16).reshape(-1, 28, 28)[:count]
     return [(np.argwhere(image) / 28, image[image > 0] / image.sum()) for image in images]
 
 
