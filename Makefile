@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip --disable-pip-version-check --quiet
+INSTALL := $(PIP) install --no-compile
 SOURCES := pyproject.toml CMakeLists.txt $(shell find csrc -type f)
 BUILD := --no-build-isolation --config-settings build-dir=build/kernels
 export PATH := $(abspath $(BIN)):$(PATH)
@@ -42,13 +43,13 @@ clean:
 
 $(VENV)/ready:
 	$(PYTHON) -m venv $(VENV)
-	$(PIP) install torch==2.13.0 numpy tqdm scikit-build-core nanobind cmake ninja
+	$(INSTALL) torch==2.13.0 numpy tqdm scikit-build-core nanobind cmake ninja
 	touch $@
 
 $(VENV)/built: $(VENV)/ready $(SOURCES)
-	$(PIP) install $(BUILD) --editable .
+	$(INSTALL) $(BUILD) --editable .
 	touch $@
 
 $(VENV)/%.extra: $(VENV)/built
-	$(PIP) install $(BUILD) --editable ".[$*]"
+	$(INSTALL) $(BUILD) --editable ".[$*]"
 	touch $@

@@ -55,7 +55,7 @@ class EmulatedBackend(CudaBackend):
 
     @contextmanager
     def _on(self, device):
-        yield 0, 0, self.blocks
+        yield 0, 0, self.blocks, self.prunes
 
 
 @contextmanager

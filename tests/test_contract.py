@@ -33,9 +33,12 @@ CASES += [((2, 37, 70), cost) for cost in COSTS]
 
 
 class Case:
-    def __init__(self, name, size, cost, dtype):
+    def __init__(self, name, size, cost, dtype, sharpness=1):
+        """``cost`` is a metric and a dimension, or a geometry and its costs."""
         (batch, n, m), (metric, dim) = size, cost
-        if dim:
+        if isinstance(dim, torch.Tensor):
+            self.geometry, self.costs = cost
+        elif dim:
             x, y = torch.rand(batch, n, dim, dtype=dtype) + 0.1, torch.rand(batch, m, dim, dtype=dtype) - 0.2
             self.costs = torch.stack([reference.costs(*pair, metric) for pair in zip(x, y, strict=True)]).to(x.device)
             formula = read_metric(reference.metric_argument(metric))
@@ -45,7 +48,7 @@ class Case:
             self.geometry = Matrix().bind([costs.contiguous() if metric == "matrix" else costs])
             self.costs = costs.double()
         self.backend = select(name, self.geometry)
-        self.reg = (0.05 + 0.1 * torch.rand(batch, 1).double()) * self.costs.max()
+        self.reg = (0.05 + 0.1 * torch.rand(batch, 1).double()) * self.costs.max() / sharpness
         self.a, self.b = reference.weights(batch, n), reference.weights(batch, m)
         self.a[:, 1::7], self.b[:, 2::5] = 0, 0
         self.g = torch.randn(batch, m).double() * self.reg
@@ -55,11 +58,15 @@ class Case:
         self.plan = ((self.gibbs.u[..., None] + self.v[:, None] - self.costs) / self.reg[..., None]).exp()
         self.tolerance = 2e-5 if dtype == torch.float32 else 1e-11
 
+    @staticmethod
+    def iterate(g, reg, shift=0.0, rho=0.0):
+        return Iterate(g, reg, 0 * reg + shift, 0 * reg + rho, reg > 0)
+
     def softmin(self, v, reg):
         return -reg * ((v[:, None] - self.costs) / reg[..., None]).logsumexp(2)
 
     def check_sweep(self, sweep, g, reg, masses=lambda a, f: a, shift=0.0, rho=0.0):
-        f, columns = sweep(Iterate(g, reg, 0 * reg + shift, 0 * reg + rho, reg > 0))
+        f, columns = sweep(self.iterate(g, reg, shift, rho))
         v = g + reg * self.b.log()
         expected = self.softmin(v, reg)
         close(f, torch.where(self.a > 0, expected, 0), 5 * self.tolerance)
@@ -78,14 +85,14 @@ def dtype(request):
     return request.param
 
 
-def check_reductions(case):
+def check_reductions(case, widths=((1, 0), (3, 1), (5, 2), (19, 0))):
     backend, geometry, gibbs, tolerance = case.backend, case.geometry, case.gibbs, case.tolerance
     close(backend.costs(geometry), case.costs, tolerance)
     close(backend.softmin(geometry, case.v, case.reg), case.f, tolerance)
     close(backend.hardmin(geometry, case.v), (case.costs - case.v[:, None]).amin(2), tolerance)
     close(backend.plan(geometry, gibbs), case.plan, tolerance)
     case.check_sweep(backend.sweeper(geometry, case.a, case.b), case.g, case.reg)
-    for width, power in ((1, 0), (3, 1), (5, 2), (19, 0)):
+    for width, power in widths:
         right = torch.rand(geometry.batch, geometry.m, width, dtype=geometry.dtype) - 0.2
         close(
             backend.product(geometry, gibbs, right, power),
@@ -100,9 +107,9 @@ def check_reductions(case):
     )
 
 
-def check_pull_back(case):
+def check_pull_back(case, widths=((1, 0), (3, 1), (2, 2))):
     geometry = case.geometry
-    for width, power in ((1, 0), (3, 1), (2, 2)):
+    for width, power in widths:
         left, right = (torch.rand(geometry.batch, k, width, dtype=geometry.dtype) for k in (geometry.n, geometry.m))
         factor = (power - case.costs / case.reg[..., None]) * case.costs ** (power - 1) if power else 1
         weights = case.plan * (left @ right.mT) * factor
@@ -162,9 +169,7 @@ def test_forbidden_pairs_and_rows(target, dtype):
     soft = case.backend.softmin(case.geometry, case.v, case.reg)
     assert soft[0, 1] == math.inf
     close(soft[:, 2:], case.softmin(case.v, case.reg)[:, 2:], case.tolerance)
-    f, columns = case.backend.sweeper(case.geometry, case.a, case.b, EXACT)(
-        Iterate(case.g, case.reg, 0 * case.reg, 0 * case.reg, case.reg > 0)
-    )
+    f, columns = case.backend.sweeper(case.geometry, case.a, case.b, EXACT)(case.iterate(case.g, case.reg))
     close(columns.sum(), case.a.sum(), case.tolerance)
     ones = torch.ones(1, 40, 1, dtype=dtype)
     assert f.isfinite().all() and case.backend.product(case.geometry, case.gibbs, ones, 1).isfinite().all()

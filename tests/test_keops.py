@@ -16,8 +16,8 @@ from torchot._backends.keops import keops_backend
 @pytest.mark.parametrize("size", [(1, 1, 1), (2, 37, 70)], ids=str)
 def test_the_contract(size):
     case = Case("keops", size, ("sqeuclidean", 3), torch.float64)
-    check_reductions(case)
-    check_pull_back(case)
+    check_reductions(case, widths=((2, 0), (2, 1)))
+    check_pull_back(case, widths=((2, 2),))
 
 
 @pytest.mark.parametrize(("metric", "dim"), [*((metric, 3) for metric in reference.METRICS), ("sqeuclidean", 40)])

@@ -104,7 +104,9 @@ print(backend, after - before, torchot.backends()["native"].reason.split(";")[0]
 
 @pytest.mark.parametrize("backend", ["native", "dense"])
 def test_auto_runs_in_bounded_memory_with_or_without_the_extension(backend):
-    setup = "sys.modules['pykeops'] = " + ("sys.modules['torchot._cpu'] = None" if backend == "dense" else "None")
+    setup = "sys.modules['pykeops'] = sys.modules['finufft'] = " + (
+        "sys.modules['torchot._cpu'] = None" if backend == "dense" else "None"
+    )
     name, megabytes, reason = python(PEAK.format(setup=setup)).split(maxsplit=2)
     assert name == backend and int(megabytes) < 300  # the matrix would take 550
     assert ("not built" in reason) == (backend == "dense")

@@ -3,6 +3,7 @@
 from torchot import compat, costs, nn, solvers
 from torchot._api import solve, solve_sample
 from torchot._backends.select import backends
+from torchot._grid_api import solve_grid
 from torchot._pairwise import pairwise
 from torchot._result import OTResult
 from torchot._warnings import ConvergenceWarning
@@ -17,6 +18,7 @@ __all__ = [
     "nn",
     "pairwise",
     "solve",
+    "solve_grid",
     "solve_sample",
     "solvers",
 ]

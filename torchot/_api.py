@@ -6,15 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._autograd.kernel import is_transformed
 from torchot._build import Builder, Side, TermCost
 from torchot._data import Argument, Data, read
+from torchot._distributed import agreement
 from torchot._geometry.clouds import Clouds
 from torchot._geometry.function import CostFunction, function_cost
 from torchot._geometry.matrix import Matrix
 from torchot._options import Options, Unbalanced, flag, read_metric
 from torchot._result import OTResult
 from torchot._spec import Callback
+from torchot._transforms import is_transformed
 from torchot.solvers._base import Solver
 
 Reg = float | Data | None
@@ -37,6 +38,7 @@ def solve(
     check_inputs: bool = True,
     verbose: bool = False,
     callback: Callback | None = None,
+    process_group: Any = None,
 ) -> OTResult:
     """Minimises ⟨P, M⟩ + reg·Ω(P) + ρ_a·D(P1, a) + ρ_b·D(Pᵀ1, b) over plans P ≥ 0.
 
@@ -59,6 +61,8 @@ def solve(
         check_inputs: False skips the checks that read values. A NaN then spoils its own item only.
         verbose: show a progress bar.
         callback: called after each iteration with its number, and each item's objective and error.
+        process_group: a ``torch.distributed`` group. Each rank passes its own rows of M and a, and the
+            same b; it gets the common value, and its own rows of the other outputs.
 
     >>> result = torchot.solve([[0, 1], [1, 0]], reg=1.0)
     >>> round(result.value.item(), 4), round(result.value_linear.item(), 4)
@@ -66,13 +70,16 @@ def solve(
     """
     options = Options(
         reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
-        potentials_init, check_inputs, verbose, callback,
+        potentials_init, check_inputs, verbose, callback, process_group,
     )  # fmt: skip
-    costs = read("M", M, 2)
-    builder = Builder(Side(costs, 0), Side(costs, 1), a, b, reg, options)
+    with agreement(process_group) as ranks:
+        costs = read("M", M, 2)
+        builder = Builder(Side(costs, 0), Side(costs, 1), a, b, reg, options)
+        builder.offer(ranks, {"M": costs.values.requires_grad})
+    builder.distribute(ranks.shard)
     # A copy would double the memory, so the result watches for changes; an inference tensor hides them.
     hidden = not torch.compiler.is_compiling() and costs.values.is_inference()
-    return builder.solve([TermCost(Matrix("M"), [builder.flat(costs, copy=hidden)])])
+    return builder.solve([TermCost(builder.sharded(Matrix("M"), None), [builder.flat(costs, copy=hidden)])])
 
 
 def solve_sample(
@@ -95,6 +102,7 @@ def solve_sample(
     check_inputs: bool = True,
     verbose: bool = False,
     callback: Callback | None = None,
+    process_group: Any = None,
 ) -> OTResult:
     """``solve`` for the cost Cᵢⱼ = metric(xᵢ, yⱼ), which need never be stored.
 
@@ -115,15 +123,14 @@ def solve_sample(
     """
     options = Options(
         reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
-        potentials_init, check_inputs, verbose, callback,
+        potentials_init, check_inputs, verbose, callback, process_group,
     )  # fmt: skip
-    rows, columns = read("X_a", X_a, 2, points=True), read("X_b", X_b, 2, points=True)
-    return solve_clouds(rows, columns, a, b, metric, reg, options, debias=flag("debias", debias))
+    return solve_clouds(X_a, X_b, a, b, metric, reg, options, debias=debias)
 
 
 def solve_clouds(
-    rows: Argument,
-    columns: Argument,
+    X_a: Data | Argument,
+    X_b: Data | Argument,
     a: Any,
     b: Any,
     metric: Any,
@@ -134,20 +141,26 @@ def solve_clouds(
     same: bool = False,
 ) -> OTResult:
     """``same`` promises that both sides are one measure."""
-    formula = read_metric(metric)
-    if rows.size(1) != columns.size(1):
-        raise ValueError(
-            f"{rows.name} has {rows.size(1)} coordinates and {columns.name} has {columns.size(1)}; they must match"
-        )
-    builder = Builder(Side(rows, 0), Side(columns, 0), a, b, reg, options)
-    points = x, y = builder.flat(rows), builder.flat(columns)
+    with agreement(options.process_group) as ranks:
+        formula, debias = read_metric(metric), flag("debias", debias)
+        rows, columns = read("X_a", X_a, 2, points=True), read("X_b", X_b, 2, points=True)
+        if rows.size(1) != columns.size(1):
+            raise ValueError(
+                f"{rows.name} has {rows.size(1)} coordinates and {columns.name} has {columns.size(1)}; they must match"
+            )
+        builder = Builder(Side(rows, 0), Side(columns, 0), a, b, reg, options)
+        x, y = builder.flat(rows), builder.flat(columns)
+        builder.offer(ranks, {"X_a": x.requires_grad, "X_b": y, "metric": formula, "debias": debias})
+    builder.distribute(ranks.shard)
+    points = x, y = x if ranks.shard is None else ranks.shard.join(x), y
     if formula is not None:
         x, y = formula.scale_points(x), formula.scale_points(y)
 
     def cost(first: Tensor, second: Tensor) -> TermCost:
         if formula is not None:
-            return TermCost(Clouds(formula), (first, second), symmetric=first is second)
-        return TermCost(*function_cost(metric, first, second, is_transformed()))
+            return TermCost(builder.sharded(Clouds(formula), first.shape[1]), (first, second), first is second)
+        form, tensors = function_cost(metric, first, second, is_transformed())
+        return TermCost(builder.sharded(form, first.shape[1]), tensors)
 
     pairs = [(x, y), (x, x), (y, y)] if debias else [(x, x if same else y)]
     return builder.solve([cost(*pair) for pair in pairs], points)

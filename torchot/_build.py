@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 
 from torchot._data import Argument, common_batch_shape, common_device, common_dtype, read
+from torchot._distributed import Agreement, Shard, fingerprint
 from torchot._geometry.base import Form
+from torchot._geometry.matrix import Matrix
+from torchot._geometry.sharded import Sharded
 from torchot._numerics import wide_dtype
 from torchot._options import Options, number
 from torchot._penalties import L2
@@ -33,7 +36,9 @@ class TermCost(NamedTuple):
 class Builder:
     """Holds what is common to every kind of cost: the batch, the weights, reg and the warm start."""
 
-    def __init__(self, rows: Side, columns: Side, a: Any, b: Any, reg: Any, options: Options) -> None:
+    def __init__(
+        self, rows: Side, columns: Side, a: Any, b: Any, reg: Any, options: Options, grid: tuple[int, ...] | None = None
+    ) -> None:
         self.options = options
         weights = [None if value is None else read(name, value, 1) for name, value in (("a", a), ("b", b))]
         start, reg = _read_start(options.potentials_init), _read_reg(reg)
@@ -47,7 +52,7 @@ class Builder:
         self.wide = wide_dtype(self.device)
         self.dtype = self.dtype if self.wide == torch.float64 else self.wide
 
-        self.uniform = not given
+        self.uniform, self.has_a = not given, weights[0] is not None
         self.a, self.b = self._weights(rows, weights[0]), self._weights(columns, weights[1])
         if isinstance(reg, Argument):
             self.reg = reg.flat(self.batch_shape, self.wide, self.device)[:, None]
@@ -58,7 +63,7 @@ class Builder:
             _check_length(start, columns)
             self.start = start.flat(self.batch_shape, self.wide, self.device).detach()
         counts = rows.source.counts(rows.axis), columns.source.counts(columns.axis)
-        self.layout = Layout(self.batch_shape, self.dtype, *counts)
+        self.layout = Layout(self.batch_shape, self.dtype, counts[0], counts[1], grid)
 
     def flat(self, argument: Argument, copy: bool = True) -> Tensor:
         return argument.flat(self.batch_shape, self.dtype, self.device, copy)
@@ -72,6 +77,36 @@ class Builder:
             return torch.full((self.batch, size), 1 / size, dtype=self.wide, device=self.device)
         lengths = torch.tensor(counts, dtype=self.wide, device=self.device)[:, None]
         return (torch.arange(size, device=self.device) < lengths) / lengths
+
+    def offer(self, ranks: Agreement, common: dict[str, Any]) -> None:
+        """Tells the other ranks this one's rows, and what they must all have in ``common``."""
+        if self.options.process_group is None:
+            return
+        if self.layout.row_counts is not None or self.layout.column_counts is not None:
+            raise ValueError("process_group cannot take lists of clouds; pad them with zero weights")
+        _, spec = self.options.resolve(Matrix(), self.dtype, self.uniform)
+        if spec.backend == "nfft":
+            raise ValueError("backend='nfft' cannot be used with a process_group")
+        common = {"the options": spec.plain(), "whether a is given": (self.has_a, self.a.requires_grad), **common}
+        common |= {"b": self.b, "reg": self.reg, "potentials_init": self.start}
+        ranks.rows = self.a.shape[1]
+        ranks.common = [
+            (name, fingerprint(x, spec.check) if isinstance(x, Tensor) else x) for name, x in common.items()
+        ]
+
+    def distribute(self, shard: Shard | None) -> None:
+        if shard is not None:
+            self.layout = self.layout._replace(shard=shard)
+            self.a = shard.join(self.a) if self.has_a else self.a.new_full((self.batch, shard.total), 1 / shard.total)
+
+    def sharded(self, form: Form, rows: int | None) -> Form:
+        """Every rank has the ``rows`` points whole; None stands for a matrix of which each has its part."""
+        shard = self.layout.shard
+        if shard is None:
+            return form
+        if rows is not None and rows != shard.total and (shard := shard.evenly(rows)) is None:
+            return form
+        return Sharded(form, shard, whole=rows is not None)
 
     def solve(self, costs: Sequence[TermCost], points: tuple[Tensor, ...] = ()) -> OTResult:
         """``costs`` are from a to b and, to debias, from a to a and from b to b."""

@@ -19,7 +19,8 @@ class PlanOperator:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        sizes = self._result._solution.f.shape[1], self._result._solution.g.shape[1]
+        (f, g, *_), shard = self._result._solution, self._result._layout.shard
+        sizes = f.shape[1] if shard is None else shard.stop - shard.start, g.shape[1]
         return (*self._result._layout.batch_shape, sizes[self._side], sizes[1 - self._side])
 
     @property
@@ -48,8 +49,10 @@ class PlanOperator:
         if factor.has_device and factor.values.device != like.device:
             raise ValueError(f"plan_operator is on {like.device} and its factor on {factor.values.device}")
         vectors = factor.flat(layout.batch_shape, like.dtype, like.device, copy=False)
+        if layout.shard is not None and self._side == 1:
+            vectors = layout.shard.join(vectors)
         product = result._coupling.get("apply", self._side, vectors)
-        return result._per_point(product[..., 0] if is_vector else product, self._side)
+        return result._per_point(product[..., 0] if is_vector else product, self._side, on_grid=False)
 
     def __repr__(self) -> str:
         return f"PlanOperator(shape={self.shape})"

@@ -78,6 +78,7 @@ class Options(NamedTuple):
     check_inputs: bool = True
     verbose: bool = False
     callback: Callback | None = None
+    process_group: Any = None
 
     def penalties(self) -> tuple[Penalty, Penalty]:
         kind = KL if choice("unbalanced_type", self.unbalanced_type, ("KL", "L2")) == "KL" else L2

@@ -3,19 +3,21 @@
 from typing import Any, NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from torchot._api import solve_clouds
-from torchot._autograd.kernel import is_transformed
 from torchot._build import Builder, Side
 from torchot._checks import check_weights
 from torchot._data import Argument, Data, read
+from torchot._distributed import Shard, agreement, fingerprint
 from torchot._geometry.clouds import check_points
 from torchot._geometry.function import CostFunction
 from torchot._numerics import memory_budget, total
 from torchot._options import Options, Unbalanced, flag, read_metric
 from torchot._penalties import L2
 from torchot._spec import Callback
+from torchot._transforms import is_transformed
 from torchot.solvers._base import Solver
 
 # A point of a pair costs about this many bytes of weights, potentials and solver state.
@@ -73,12 +75,14 @@ def pairwise(
     check_inputs: bool = True,
     verbose: bool = False,
     callback: Callback | None = None,
+    process_group: Any = None,
 ) -> Tensor:
     """The matrix (k, l) whose entry (i, j) is ``solve_sample(Xs[i], Ys[j], ...).value``, differentiable.
 
     ``Xs`` and ``Ys`` are tensors (k, n, d) and (l, m, d), or lists of clouds of any sizes, with weights
     to match. Without ``Ys`` the collection is compared with itself, and each pair is solved once. Pairs
-    are solved in chunks of bounded memory; ``verbose`` counts them, and ``callback`` sees each chunk.
+    are solved in chunks of bounded memory; ``verbose`` counts them, and ``callback`` sees each chunk. With a
+    ``process_group``, every rank passes the same collections, solves its share and gets the whole matrix.
 
     >>> clouds = [torch.tensor([[0.0], [2.0]]), torch.tensor([[4.0]])]
     >>> torchot.pairwise(clouds, [torch.tensor([[1.0]])], reg=0.1).round()
@@ -89,15 +93,19 @@ def pairwise(
         reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
         None, check_inputs, False, callback,
     )  # fmt: skip
-    if Ys is None and weights_y is not None:
-        raise ValueError("weights_y is given without Ys; Xs is compared with itself under weights_x")
-    if getattr(reg, "ndim", 0) > 0 or isinstance(reg, list | tuple):
-        raise ValueError("reg must be a single number or a tensor without dimensions")
-    xs = _collect("Xs", Xs, "weights_x", weights_x, options)
-    ys = xs if Ys is None else _collect("Ys", Ys, "weights_y", weights_y, options)
-    rows, columns = options.penalties()
-    if reg_type == "entropy" and L2 in (rows.kind, columns.kind) and len({*xs.counts}) + len({*ys.counts}) > 2:
-        raise ValueError("reg_type='entropy' with unbalanced_type='L2' needs clouds of one size in each collection")
+    with agreement(process_group) as ranks:
+        if Ys is None and weights_y is not None:
+            raise ValueError("weights_y is given without Ys; Xs is compared with itself under weights_x")
+        if getattr(reg, "ndim", 0) > 0 or isinstance(reg, list | tuple):
+            raise ValueError("reg must be a single number or a tensor without dimensions")
+        xs = _collect("Xs", Xs, "weights_x", weights_x, options)
+        ys = xs if Ys is None else _collect("Ys", Ys, "weights_y", weights_y, options)
+        rows, columns = options.penalties()
+        if reg_type == "entropy" and L2 in (rows.kind, columns.kind) and len({*xs.counts}) + len({*ys.counts}) > 2:
+            raise ValueError("reg_type='entropy' with unbalanced_type='L2' needs clouds of one size in each collection")
+        if process_group is not None:
+            _refuse_parameters(metric, xs.points)
+            ranks.common = [(side.name, fingerprint(x, check_inputs)) for side in (xs, ys) for x in side[1:3]]
     shape, dtype = (len(xs.counts), len(ys.counts)), torch.promote_types(xs.points.dtype, ys.points.dtype)
     mirrored = Ys is None and read_metric(metric) is not None and rows == columns
     i, j = torch.triu_indices(*shape, 1) if mirrored else torch.ones(shape).nonzero().T
@@ -106,7 +114,7 @@ def pairwise(
     from tqdm.auto import tqdm
 
     with tqdm(total=len(i) + own_count, unit="pair", disable=not flag("verbose", verbose)) as bar:
-        solver = _PairSolver(metric, reg, options, bar)
+        solver = _PairSolver(metric, reg, options, bar, ranks.shard)
         distances = xs.weights.new_zeros(shape).index_put((i, j), solver.values(xs, ys, i.tolist(), j.tolist()))
         if needs_self:
             own_x = solver.own_values(xs)
@@ -120,17 +128,45 @@ def pairwise(
     return distances.to(dtype)
 
 
+def _refuse_parameters(metric: Any, points: Tensor) -> None:
+    sample = points[:1, :1].detach().flatten(0, 1)
+    if read_metric(metric) is None and metric(sample, sample).requires_grad:
+        raise ValueError("with a process_group, pairwise cannot differentiate the parameters of metric; freeze them")
+
+
 class _PairSolver(NamedTuple):
     metric: Any
     reg: Any
     options: Options
     bar: Any
+    shard: Shard | None
 
     def own_values(self, clouds: _Collection) -> Tensor:
         members = list(range(len(clouds.counts)))
         return self.values(clouds, clouds, members, members, same=True)
 
     def values(self, xs: _Collection, ys: _Collection, i: list[int], j: list[int], same: bool = False) -> Tensor:
+        if self.shard is None:
+            return self._own_share(xs, ys, i, j, same)
+        own = slice(dist.get_rank(self.shard.group), None, dist.get_world_size(self.shard.group))
+        # One node for all that is shared: every rank then sums the same gradients in the same order.
+        reg = self.reg if isinstance(self.reg, Tensor) else xs.weights.new_zeros(())
+        parts = [xs.points, xs.weights, ys.points, ys.weights, reg.to(xs.points.device)]
+        shared = self.shard.share(torch.cat([part.flatten() for part in parts]))
+        pieces = shared.split([part.numel() for part in parts])
+        x, a, y, b, reg = (
+            new.view_as(old).to(old.dtype) if old.requires_grad else old for new, old in zip(pieces, parts, strict=True)
+        )
+        solver = self._replace(reg=reg) if isinstance(self.reg, Tensor) else self
+        values = shared[:0].sum() + xs.weights.new_zeros(len(i))  # a rank without pairs still joins in backward
+        with agreement(self.shard.group):
+            values[own] = solver._own_share(
+                xs._replace(points=x, weights=a), ys._replace(points=y, weights=b), i[own], j[own], same
+            )
+        self.bar.update(len(i) - len(i[own]))
+        return self.shard.sum(values)
+
+    def _own_share(self, xs: _Collection, ys: _Collection, i: list[int], j: list[int], same: bool) -> Tensor:
         def solve_chunk(chunk: slice) -> Tensor:
             (x, a), (y, b) = xs.take(i[chunk]), ys.take(j[chunk])
             return solve_clouds(x, y, a, b, self.metric, self.reg, self.options, same=same)._wide_value[:, 0]

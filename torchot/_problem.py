@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchot._distributed import Shard
 from torchot._numerics import total
 from torchot._spec import Spec
 
@@ -61,6 +62,8 @@ class Layout(NamedTuple):
     dtype: torch.dtype
     row_counts: tuple[int, ...] | None = None
     column_counts: tuple[int, ...] | None = None
+    grid: tuple[int, ...] | None = None
+    shard: Shard | None = None
 
 
 class Problem(NamedTuple):

@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._autograd.kernel import is_transformed
 from torchot._backends.select import NAMES
 from torchot._couplings.base import Coupling
 from torchot._couplings.kinds import coupling_of
+from torchot._geometry.grid import Grid, grid_points
 from torchot._numerics import device_memory, total
 from torchot._operator import PlanOperator
 from torchot._problem import Problem, Solution
 from torchot._saving import restore, store
+from torchot._transforms import is_transformed
 
 
 class OTResult:
@@ -73,9 +74,13 @@ class OTResult:
     def _per_item(self, values: Tensor) -> Tensor:
         return values.reshape(self._layout.batch_shape)
 
-    def _per_point(self, values: Tensor, *sides: int) -> Any:
+    def _per_point(self, values: Tensor, *sides: int, on_grid: bool = True) -> Any:
         """``sides`` says whose points run along the axes after the batch."""
         layout, values = self._layout, values.to(self._layout.dtype)
+        if layout.shard is not None and sides == (0,):
+            values = layout.shard.take(values)
+        if layout.grid is not None and on_grid and len(sides) == 1:
+            return values.reshape(*layout.batch_shape, *layout.grid, *values.shape[2:])
         if layout.row_counts is None and layout.column_counts is None:
             return values.reshape(*layout.batch_shape, *values.shape[1:])
         counts = [(layout.row_counts, layout.column_counts)[side] for side in sides]
@@ -117,7 +122,7 @@ class OTResult:
 
     def _dense_plan(self) -> Tensor:
         f, g = self._solution.f, self._solution.g
-        size = f.numel() * g.shape[1] * self._layout.dtype.itemsize
+        size = len(f) * self.plan_operator.shape[-2] * g.shape[1] * self._layout.dtype.itemsize
         if not torch.compiler.is_compiling() and size > device_memory(f.device) / 2:
             raise MemoryError(
                 f"the {f.shape[1]} × {g.shape[1]} plan would take {size / 2**30:,.0f} GiB; "
@@ -155,9 +160,12 @@ class OTResult:
         return self._once("marginal_b", lambda: self._marginal(1))
 
     def _images(self, name: str, side: int) -> Any:
-        if not self._problem.points:
+        points, form, like = self._problem.points, self._problem.terms[0].spec.form, self._solution.f
+        if isinstance(form, Grid):
+            points = (grid_points(form.rows, like.dtype, like.device).expand(len(like), -1, -1),) * 2
+        if not points:
             raise ValueError(f"{name} needs points, and solve has only a matrix; use solve_sample or plan_operator")
-        targets = self._problem.points[1 - side].to(self._solution.f.dtype)
+        targets = points[1 - side].to(like.dtype)
         return self._per_point(self._coupling.get("average", side, targets), side)
 
     @property

@@ -41,7 +41,7 @@ def store(coupling: Coupling, problem: Problem, value: Tensor, converged: Tensor
         "spec": term.spec.plain(),
         "operands": [tensor.detach() for tensor in term.operands],
         "solution": {name: tensor.detach() for name, tensor in solution._asdict().items()},
-        "layout": tuple(problem.layout),
+        "layout": tuple(problem.layout)[:5],
         "points": [tensor.detach() for tensor in problem.points],
         "value": value.detach(),
         "converged": converged,

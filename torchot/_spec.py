@@ -12,6 +12,7 @@ from torch import Tensor
 from torchot._geometry.base import Form
 from torchot._geometry.clouds import Clouds
 from torchot._geometry.function import Function
+from torchot._geometry.grid import grid_from_plain
 from torchot._geometry.matrix import Matrix
 from torchot._geometry.metrics import Metric
 from torchot._penalties import EXACT, Penalty
@@ -22,6 +23,7 @@ _FORMS: dict[str, Callable[..., Form]] = {
     "matrix": Matrix,
     "clouds": lambda *fields: Clouds(Metric(*fields)),
     "function": Function,
+    "grid": grid_from_plain,
 }
 
 
@@ -40,6 +42,7 @@ class Spec:
     symmetric: bool = False  # both sides are the same measure
     wide: bool = False  # costs are computed in float64, whatever the solve needed
     callback: Callback | None = None
+    quiet: bool = False  # no warning if it does not converge
 
     @property
     def balanced(self) -> bool:

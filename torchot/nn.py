@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchot._api import Reg, solve, solve_sample
-from torchot._autograd.kernel import is_transformed
 from torchot._data import Data
 from torchot._geometry.function import CostFunction
 from torchot._geometry.matrix import Matrix
 from torchot._options import Options, Unbalanced, choice, flag, number, read_metric
 from torchot._spec import Callback
+from torchot._transforms import is_transformed
 from torchot.solvers._base import Solver
 
 __all__ = ["OTLayer", "OTLoss"]
@@ -74,10 +74,11 @@ class OTLoss(_Transport):
         check_inputs: bool = True,
         verbose: bool = False,
         callback: Callback | None = None,
+        process_group: Any = None,
     ) -> None:
         options = Options(
             reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
-            None, check_inputs, verbose, callback,
+            None, check_inputs, verbose, callback, process_group,
         )  # fmt: skip
         super().__init__(reg, options)
         read_metric(metric)
@@ -148,10 +149,11 @@ class OTLayer(_Transport):
         check_inputs: bool = True,
         verbose: bool = False,
         callback: Callback | None = None,
+        process_group: Any = None,
     ) -> None:
         options = Options(
             reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
-            None, check_inputs, verbose, callback,
+            None, check_inputs, verbose, callback, process_group,
         )  # fmt: skip
         super().__init__(reg, options)
 

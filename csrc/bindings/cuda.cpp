@@ -7,11 +7,11 @@ using namespace torchot::bindings;
 
 namespace {
 
-using DeviceTuple = std::tuple<int, Address, Index>;
+using DeviceTuple = std::tuple<int, Address, Index, bool>;
 using MachineTuple = std::tuple<std::array<Address, 3>, int, Address, int, int, int, std::array<int, 9>>;
 
 cuda::Device to_device(const DeviceTuple& tuple) {
-  return {std::get<0>(tuple), pointer<void>(std::get<1>(tuple)), std::get<2>(tuple)};
+  return {std::get<0>(tuple), pointer<void>(std::get<1>(tuple)), std::get<2>(tuple), std::get<3>(tuple)};
 }
 
 cuda::Machine to_machine(const MachineTuple& tuple) {

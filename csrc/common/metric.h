@@ -15,6 +15,10 @@ namespace torchot {
 // Mirrored by `Kind` in torchot/_geometry/metrics.py.
 enum class Metric : int { stored, sqeuclidean, euclidean, cityblock, spherical, power };
 
+// A lower bound on a cost is scaled by this, so that rounding cannot lift it above the cost.
+template <class T>
+constexpr T kShortfall = T(1 - 1e-5);
+
 template <Metric metric, class Math, class V>
 TORCHOT_INLINE V add_term(V sum, V difference) {
   if constexpr (metric == Metric::cityblock) return sum + Math::abs(difference);

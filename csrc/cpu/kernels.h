@@ -28,6 +28,14 @@ struct Rows {
   const T* panels;     // the column points
 };
 
+// For each vector of columns: its bounding box, as [coordinate][vector], and `reach`, such that it cannot
+// matter to a row whose largest exponent exceeds reach - scale C. A null `reach` rules nothing out.
+template <class T>
+struct Boxes {
+  const T *low, *high, *reach;
+  Index stride;
+};
+
 // The tiles of the Gibbs kernel that one thread keeps between sweeps, without the negligible ones.
 template <class T>
 struct TileStore {
@@ -35,12 +43,14 @@ struct TileStore {
   std::int32_t* vectors;  // which vector of columns each tile covers
   Index capacity;         // in tiles; room for one more full group follows as scratch
   Index cursor;
+  std::int32_t* candidates;  // scratch, one for each vector
 };
 
 // Exponents are in base 2. The kernel is exp2(anchor_j - scale C_ij - row_max_i).
 template <class T>
 struct SweepPass {
   Rows<T> rows;
+  Boxes<T> boxes;
   T scale;
   bool rebuild;
   const T* anchor;
@@ -57,6 +67,7 @@ struct SweepPass {
 template <class T>
 struct ReducePass {
   Rows<T> rows;
+  Boxes<T> boxes;
   Reduce kind;
   double scale;
   const double* u;

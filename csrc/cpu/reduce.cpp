@@ -1,7 +1,10 @@
+#include <cmath>
 #include <cstring>
+#include <limits>
+#include <numeric>
 
 #include "cpu/entry.h"
-#include "cpu/item.h"
+#include "cpu/space.h"
 
 namespace torchot::cpu {
 namespace {
@@ -23,22 +26,42 @@ class Reducer {
     const Index m = fills_matrix ? cost_.m : unpadded(v, cost_.m, -kInfinity);
     const double scale = reduction_.reg ? kLog2E / reduction_.reg[item] : 1;
 
+    const bool sorted = !fills_matrix && is_worth_sorting(cost_, n * m, kSortedPairs) && std::min(n, m) >= kSortedPoints;
+    if (sorted) sort(item, n, m);
+    const Index *row_order = sorted ? row_order_.data() : nullptr, *column_order = sorted ? column_order_.data() : nullptr;
+    const Rows<T> rows = item_rows(cost_, item, n, m, panels_, row_order, column_order);
+
     exponents_.fill(m, -T(kInfinity));
-    for (Index j = 0; v && j < m; ++j) exponents_[j] = T(v[j] * scale);
+    for (Index j = 0; v && j < m; ++j) exponents_[j] = T(v[sorted ? column_order[j] : j] * scale);
+    boxes_.clear();
+    if (sorted) {
+      // All that is skipped stays below one rounding error of a row's largest term.
+      const T slack = kind == Reduce::hardmin ? 0 : T(std::numeric_limits<T>::digits + std::log2(m));
+      boxes_.enclose(rows, context_.kernels.typed<T>().lanes);
+      boxes_.set_reach([&](Index j) { return exponents_[j] + slack; });
+    }
     const Index width = reduction_.width;
     const T* const left = reduction_.left ? static_cast<const T*>(reduction_.left) + item * cost_.n * width : nullptr;
-    if (reduction_.right) right_.pack(static_cast<const T*>(reduction_.right) + item * cost_.m * width, m, width);
+    if (reduction_.right) right_.pack(static_cast<const T*>(reduction_.right) + item * cost_.m * width, m, width, column_order);
 
     const Index stride = fills_matrix ? cost_.m : kind == Reduce::gradient ? cost_.dim : kind == Reduce::product ? width : 1;
     const bool in_double = kind == Reduce::softmin || kind == Reduce::hardmin;
     const Index row_bytes = stride * (in_double ? sizeof(double) : sizeof(T));
     char* const out = static_cast<char*>(reduction_.out) + item * cost_.n * row_bytes;
     std::memset(out + n * row_bytes, 0, (cost_.n - n) * row_bytes);
-    run_pass({item_rows(cost_, item, n, m, panels_), kind, scale, u, exponents_.data(), zeros_.data(),
+    run_pass({rows, boxes_.view(), kind, scale, u, exponents_.data(), zeros_.data(),
               left, right_.data(), width, reduction_.power, out, stride});
   }
 
  private:
+  static constexpr Index kSortedPairs = 1 << 24, kSortedPoints = 2048;
+
+  void sort(Index item, Index n, Index m) {
+    row_order_.resize(n), column_order_.resize(m);
+    std::iota(row_order_.begin(), row_order_.end(), 0), std::iota(column_order_.begin(), column_order_.end(), 0);
+    sort_in_space<T>(context_, cost_, item, row_order_, column_order_);
+  }
+
   void run_pass(const ReducePass<T>& pass) {
     const Index n = pass.rows.n, row_work = pass.rows.m * (cost_.dim + pass.width);
     const int parts = useful_parts(context_.threads, n, row_work);
@@ -58,6 +81,8 @@ class Reducer {
   const Reduction& reduction_;
   Buffer<T> zeros_, exponents_, right_, panels_;
   std::vector<Buffer<T>> scratch_;
+  std::vector<Index> row_order_, column_order_;
+  BoxStore<T> boxes_;
 };
 
 template <class T>

@@ -3,15 +3,15 @@
 #include <cmath>
 #include <limits>
 
-#include "cpu/item.h"
+#include "cpu/space.h"
 
 namespace torchot::cpu {
 namespace {
 
 // The kernel is rebuilt once the potentials have spread this many powers of two from its anchor.
-constexpr double kDriftBits = 30;
-// Sorting pays for problems of this many pairs, in dimensions where near and far mean something.
-constexpr Index kSortedPairs = 1 << 17, kSortedDim = 8;
+// Where it does not fit in memory, rebuilding costs little extra, and a tighter range drops more of it.
+constexpr double kDriftBits = 30, kUnstoredDriftBits = 6;
+constexpr Index kSortedPairs = 1 << 17, kBoxedPairs = 1 << 20;
 // Column sums in the working precision are added up in double after this many blocks of rows.
 constexpr Index kBlocksPerRun = 32;
 
@@ -31,8 +31,11 @@ class TypedSweeper final : public Sweeper {
     for (Index j = 0; j < m; ++j) log_b_[j] = b[column_order_[j]];
     context.kernels.log2(log_b_.data(), m);
     // Whatever the drift, the dropped entries stay below one rounding error of any row or column sum.
-    const double negligible = -(std::numeric_limits<T>::digits + kDriftBits);
+    drift_bits_ = n * m * Index(sizeof(T)) <= budget_bytes_ ? kDriftBits : kUnstoredDriftBits;
+    const double negligible = -(std::numeric_limits<T>::digits + drift_bits_);
     for (Index j = 0; j < m; ++j) cutoff_[j] = T(log_b_[j] + negligible);
+    boxes_.clear();
+    if (is_worth_sorting(cost_, n * m, kBoxedPairs)) boxes_.enclose(rows_, context.kernels.typed<T>().lanes);
     allocate_parts(context);
     anchor_reg_ = 0;
   }
@@ -44,7 +47,7 @@ class TypedSweeper final : public Sweeper {
     context.kernels.exp2(moved_.data(), rows_.m);
     for (Index j = 0; j < rows_.m; ++j) scaling_[j] = T(moved_[j]);
 
-    const SweepPass<T> pass{rows_, T(scale), rebuild, anchor_.data(), cutoff_.data(), scaling_.data(),
+    const SweepPass<T> pass{rows_, boxes_.view(), T(scale), rebuild, anchor_.data(), cutoff_.data(), scaling_.data(),
                             drift_centre_, stage, a_.data(), tile_counts_.data(), row_max_.data(), row_sum_.data()};
     for_each_part(context, int(parts_.size()), [&](int part) { sweep_part(context, pass, part); });
     if (context.interrupt.raised()) anchor_reg_ = 0;
@@ -63,7 +66,7 @@ class TypedSweeper final : public Sweeper {
 
   struct alignas(128) Part {
     Buffer<T> values, columns;
-    Buffer<std::int32_t> vectors;
+    Buffer<std::int32_t> vectors, candidates;
     Buffer<double> totals;
     Index capacity = 0;
     Pacer pacer;
@@ -77,11 +80,7 @@ class TypedSweeper final : public Sweeper {
       if (a[i] != 0) row_order_.push_back(i);
     for (Index j = 0; j < m; ++j)
       if (b[j] != 0 || !cloud) column_order_.push_back(j);
-    if (!cloud || cost_.dim > kSortedDim || n * m < kSortedPairs) return;
-    for_each_part(context, 2, [&](int side) {
-      if (side == 0) sort_in_space(row_source<T>(cost_, item), cost_.dim, row_order_, kPanel);
-      else sort_in_space(column_source<T>(cost_, item), cost_.dim, column_order_, kPanel);
-    });
+    if (is_worth_sorting(cost_, n * m, kSortedPairs)) sort_in_space<T>(context, cost_, item, row_order_, column_order_);
   }
 
   void allocate_parts(const Context& context) {
@@ -93,6 +92,7 @@ class TypedSweeper final : public Sweeper {
     for (Part& part : parts_) {
       part.capacity = std::min(groups * vectors, affordable);
       part.values.reserve((part.capacity + vectors) * tile), part.vectors.reserve(part.capacity + vectors);
+      part.candidates.reserve(vectors);
       part.columns.fill(rows_.m, 0), part.totals.reserve(rows_.m);
     }
   }
@@ -106,7 +106,7 @@ class TypedSweeper final : public Sweeper {
     }
     drift_centre_ = (low + high) / 2;
     for (Index j = 0; j < rows_.m; ++j) moved_[j] -= drift_centre_;
-    return high - low <= kDriftBits;
+    return high - low <= drift_bits_;
   }
 
   void set_anchor(const double* g, double reg, double scale) {
@@ -115,12 +115,13 @@ class TypedSweeper final : public Sweeper {
       anchor_[j] = T(anchor_g_[j] + log_b_[j]);
       moved_[j] = 0;
     }
+    boxes_.set_reach([&](Index j) { return anchor_[j] - cutoff_[j]; });
     anchor_reg_ = reg, drift_centre_ = 0;
   }
 
   void sweep_part(const Context& context, const SweepPass<T>& pass, int index) {
     Part& part = parts_[index];
-    TileStore<T> store{part.values.data(), part.vectors.data(), part.capacity, 0};
+    TileStore<T> store{part.values.data(), part.vectors.data(), part.capacity, 0, part.candidates.data()};
     T* const columns = part.columns.data();
     double* const totals = part.totals.data();
     const Index m = rows_.m, stride = Index(parts_.size()) * kBlock;
@@ -144,7 +145,8 @@ class TypedSweeper final : public Sweeper {
   Buffer<T> panels_, anchor_, cutoff_, scaling_;
   Buffer<double> a_, row_max_, row_sum_, log_b_, anchor_g_, moved_;
   Buffer<std::int32_t> tile_counts_;
-  double anchor_reg_ = 0, drift_centre_ = 0;
+  BoxStore<T> boxes_;
+  double drift_bits_ = 0, anchor_reg_ = 0, drift_centre_ = 0;
 };
 
 }  // namespace

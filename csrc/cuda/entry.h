@@ -9,6 +9,7 @@ struct Device {
   int index;
   void* stream;
   Index blocks;  // enough to fill it; reductions are split until there are this many
+  bool prunes;   // the points are sorted into compact tiles, so that far pairs of tiles can be skipped
 };
 
 // A program's registers, each (batch, extent), and its code. An operand is 4 * slot + extent.

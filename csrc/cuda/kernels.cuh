@@ -31,6 +31,12 @@ struct TileArguments {
   const double* running_numbers;
 };
 
+template <class T>
+TORCHOT_KERNEL enclose_tiles(const __grid_constant__ Pass<T> pass) {
+  const Index tiles = ceil_div(pass.cost.m, kTile);
+  TORCHOT_FOR_THREADS(k, pass.cost.batch * tiles) enclose_tile(pass.cost, pass.exponents, k / tiles, k % tiles, pass.boxes + k * kBoxSize);
+}
+
 template <Reduce kind, class T, bool plain>
 TORCHOT_KERNEL reduce_tiles(const __grid_constant__ TileArguments<T> task) {
   const Index jobs = task.pass.jobs_per_item();

@@ -42,6 +42,11 @@ Index splits_for(const Device& device, const Cost& cost, Index outputs) {
   return std::clamp<Index>(device.blocks / jobs, 1, ceil_div(cost.m, kTile));
 }
 
+Index box_numbers(const Device& device, const Cost& cost) {
+  const bool prunes = device.prunes && cost.metric != Metric::stored && cost.dim <= kBoxDim && !is_small(device, cost);
+  return prunes ? ceil_div(cost.m, kTile) * kBoxSize : 0;
+}
+
 Index outputs_of(const Cost& cost, const Reduction& reduction) {
   return reduction.kind == Reduce::product ? reduction.width : reduction.kind == Reduce::gradient ? cost.dim : 1;
 }
@@ -49,6 +54,7 @@ Index outputs_of(const Cost& cost, const Reduction& reduction) {
 template <Reduce kind, class T, bool plain = false>
 void launch_tiles(const Device& device, const TileArguments<T>& task) {
   const Cost& cost = task.pass.cost;
+  if (task.pass.boxes) launch(device, enclose_tiles<T>, blocks_for(cost.batch * ceil_div(cost.m, kTile)), 0, task.pass);
   launch(device, reduce_tiles<kind, T, plain>, cost.batch * task.pass.jobs_per_item(), tile_bytes(cost), task);
 }
 
@@ -64,10 +70,12 @@ void reduce_kind(const Device& device, const ReduceArguments<T>& task) {
 template <class T>
 void reduce_typed(const Device& device, const Cost& cost, const Reduction& reduction, double* scratch) {
   T* const exponents = reinterpret_cast<T*>(scratch);
-  const Index outputs = outputs_of(cost, reduction);
+  const Index outputs = outputs_of(cost, reduction), boxes = cost.batch * box_numbers(device, cost);
+  scratch += cost.batch * cost.m;
   const Pass<T> pass{cost, reduction.reg, reduction.u, nullptr, exponents, static_cast<const T*>(reduction.left),
                      static_cast<const T*>(reduction.right), reduction.width, outputs, splits_for(device, cost, outputs),
-                     reduction.power, scratch + cost.batch * cost.m, static_cast<T*>(reduction.out)};
+                     reduction.power, scratch + boxes, static_cast<T*>(reduction.out),
+                     boxes ? reinterpret_cast<T*>(scratch) : nullptr};
   const ReduceArguments<T> task{pass, reduction, exponents};
   switch (reduction.kind) {
     case Reduce::costs: return reduce_kind<Reduce::costs>(device, task);
@@ -89,8 +97,9 @@ SweepStages<T> stages_of(const Device& device, const Cost& cost, const double* a
   T* const column_exponents = reinterpret_cast<T*>(take(cost.m));
   T* const row_exponents = reinterpret_cast<T*>(take(cost.n));
   auto pass = [&](const Cost& side, const double* u, const double* weights, const T* exponents) {
-    const Index splits = sweep_splits(device, side);
-    return Pass<T>{side, sweep.reg, u, weights, exponents, nullptr, nullptr, 1, 1, splits, 0, take(side.n * splits), nullptr};
+    const Index splits = sweep_splits(device, side), boxes = box_numbers(device, side);
+    return Pass<T>{side, sweep.reg, u, weights, exponents, nullptr, nullptr, 1, 1, splits, 0, take(side.n * splits), nullptr,
+                   boxes ? reinterpret_cast<T*>(take(boxes)) : nullptr};
   };
   const Pass<T> rows = pass(cost, nullptr, a, column_exponents), columns = pass(transposed(cost), v, b, row_exponents);
   return {rows, columns, sweep, running_numbers, a, b, v, column_exponents, row_exponents};
@@ -129,11 +138,12 @@ bool is_small(const Device& device, const Cost& cost) {
 
 Index reduce_scratch(const Device& device, const Cost& cost, const Reduction& reduction) {
   const Index outputs = outputs_of(cost, reduction);
-  return cost.batch * (cost.m + cost.n * outputs * splits_for(device, cost, outputs));
+  return cost.batch * (cost.m + box_numbers(device, cost) + cost.n * outputs * splits_for(device, cost, outputs));
 }
 
 Index sweep_scratch(const Device& device, const Cost& cost) {
-  return cost.batch * (cost.n * (1 + sweep_splits(device, cost)) + cost.m * (2 + sweep_splits(device, transposed(cost))));
+  auto of_pass = [&](const Cost& side) { return side.n * sweep_splits(device, side) + box_numbers(device, side); };
+  return cost.batch * (cost.n + 2 * cost.m + of_pass(cost) + of_pass(transposed(cost)));
 }
 
 void reduce(const Device& device, const Cost& cost, const Reduction& reduction, double* scratch) {

@@ -4,7 +4,7 @@
 // which are merged in a fixed order, so no sum depends on timing.
 #pragma once
 
-#include "cuda/tile.cuh"
+#include "cuda/prune.cuh"
 
 namespace torchot::cuda {
 
@@ -23,6 +23,7 @@ struct Pass {
   int power;
   double* partials;  // (batch, n, outputs, splits)
   T* matrix;
+  T* boxes;  // of the tiles of columns, or null
 
   TORCHOT_INLINE double scale(Index item) const { return reg ? kLog2E / reg[item] : 1; }
   TORCHOT_INLINE Index chunks() const { return ceil_div(outputs, kMicro); }
@@ -64,12 +65,18 @@ class Job {
     const Index tiles = ceil_div(cost_.m, kTile), first = tiles * split_ / pass_.splits;
     const Index end = tiles * (split_ + 1) / pass_.splits;
     const bool wanted = kWritesMatrix || has_rows();
+    const Pruner<T> pruner(cost_, kWritesMatrix || !wanted ? nullptr : pass_.boxes, pass_.exponents, item_, row_, scale_, kind == Reduce::hardmin);
     for (Index start = first; start < end; start += kRun) {
       TORCHOT_EACH(r) {
         tops_[r] = -T(kInfinity);
         TORCHOT_EACH(k) sums_[r][k] = 0;
       }
-      for (Index tile = start; wanted && tile < lesser(start + kRun, end); ++tile) add_tile(tile * kTile);
+      for (Index tile = start; wanted && tile < lesser(start + kRun, end); tile += kWarp) {
+        const int count = int(lesser(kWarp, end - tile));
+        const unsigned near = pruner.near_tiles(tile, count);
+        TORCHOT_ROLLED for (int k = 0; k < count; ++k)
+          if (near >> k & 1) add_tile((tile + k) * kTile);
+      }
       if constexpr (!kWritesMatrix) flush(start == first);
     }
   }

@@ -45,11 +45,14 @@ T __shfl_xor_sync(unsigned, T value, int distance) {
   return value;
 }
 
-inline bool __any_sync(unsigned, bool vote) {
+inline unsigned __ballot_sync(unsigned, bool vote) {
   const std::uint64_t* const votes = emulation::exchange(vote);
-  for (int lane = 0; lane < 32; ++lane) vote |= votes[lane] != 0;
-  return vote;
+  unsigned ballot = 0;
+  for (int lane = 0; lane < 32; ++lane) ballot |= unsigned(votes[lane]) << lane;
+  return ballot;
 }
+
+inline bool __any_sync(unsigned lanes, bool vote) { return __ballot_sync(lanes, vote) != 0; }
 
 template <class Arguments>
 cudaError_t cudaLaunchKernel(void (*kernel)(Arguments), dim3 grid, dim3 block, void** arguments, std::size_t shared_bytes, cudaStream_t) {

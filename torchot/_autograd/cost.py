@@ -48,7 +48,7 @@ class Cost(NamedTuple):
             geometry = self.wide_geometry()
         else:
             geometry = self.spec.form.bind(tensors, stored if stored.numel() else None)
-        return reselect(NAMES[backend], geometry), geometry
+        return reselect(NAMES[backend], geometry, self.spec.tol), geometry
 
 
 def route_of(batch: int, wide: bool, backend: Backend) -> Tensor:

@@ -12,19 +12,10 @@ import torch
 from torch import Tensor
 
 from torchot._spec import Spec, spec_from_plain
+from torchot._transforms import is_transformed
 
 Body = Callable[..., Sequence[Tensor]]
 _KERNELS: dict[str, "Kernel"] = {}
-
-
-def is_transformed() -> bool:
-    """Whether torch is compiling, tracing or applying a ``torch.func`` transform."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._get_tracing_state() is not None
-        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
-    )
 
 
 class Kernel:

@@ -64,5 +64,5 @@ class _Plan(Differentiable):
             in_a = (upstream * dense_plan(cost, f, g, reg, torch.ones_like(a), b)).sum(2)
         if want_b:
             in_b = (upstream * dense_plan(cost, f, g, reg, a, torch.ones_like(b))).sum(1)
-        in_cost = [-pulls.to(operands[2].dtype)] if len(wanted) == 1 else cost_gradients(cost, -pulls, wanted)
+        in_cost = [-pulls.to(operands[2].dtype)] if wanted == [True] else cost_gradients(cost, -pulls, wanted)
         return None, pulls.sum(2), pulls.sum(1), in_reg, in_a, in_b, None, None, *in_cost

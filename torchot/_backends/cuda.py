@@ -1,5 +1,6 @@
 """The native backend on CUDA devices."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, lru_cache
@@ -8,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Iterate, Limit, Sweeper
+from torchot._backends.base import Backend, Iterate, Limit, Sweeper
 from torchot._backends.native import (
     Layout,
     NativeBackend,
@@ -19,6 +20,7 @@ from torchot._backends.native import (
     program_inputs,
     sweep_arrays,
 )
+from torchot._backends.sorted import SortedBackend
 from torchot._backends.verify import disagreement
 from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import LOW_DIMENSION, CloudGeometry
@@ -29,6 +31,7 @@ from torchot._warnings import warn
 _BLOCKS_PER_PROCESSOR = 4
 # A launch for small problems runs this many iterations, and finished items return at once.
 _SMALL_PERIOD = 128
+SORTED_POINTS = 16_384
 
 
 @lru_cache(maxsize=64)
@@ -40,15 +43,26 @@ def _encoded(program: Program, pinned: bool) -> tuple[list[int], Tensor]:
 
 
 class CudaBackend(NativeBackend):
-    def __init__(self, module: Any) -> None:
-        self.module = module
+    """``prunes`` skips far pairs of tiles, which pays once the points are sorted."""
+
+    def __init__(self, module: Any, prunes: bool = False) -> None:
+        self.module, self.prunes = module, prunes
 
     @contextmanager
-    def _on(self, device: torch.device) -> Iterator[tuple[int, int, int]]:
+    def _on(self, device: torch.device) -> Iterator[tuple[int, int, int, bool]]:
         """``Device`` of csrc/cuda/entry.h. Scratch memory comes from torch, so it is ordered by the same stream."""
         with torch.cuda.device(device):
             processors = torch.cuda.get_device_properties(device).multi_processor_count
-            yield device.index, torch.cuda.current_stream(device).cuda_stream, _BLOCKS_PER_PROCESSOR * processors
+            stream = torch.cuda.current_stream(device).cuda_stream
+            yield device.index, stream, _BLOCKS_PER_PROCESSOR * processors, self.prunes
+
+    def specialised(self, geometry: Geometry) -> Backend:
+        is_low = isinstance(geometry, CloudGeometry) and geometry.dim <= 3 and geometry.stored is None
+        if not is_low or min(geometry.n, geometry.m) < SORTED_POINTS:
+            return self
+        pruning = copy.copy(self)
+        pruning.prunes = True
+        return SortedBackend(self, pruning)
 
     def _takes_whole(self, geometry: Geometry) -> bool:
         return geometry.stored is not None or isinstance(geometry, CloudGeometry)

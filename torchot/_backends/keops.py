@@ -12,8 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Gibbs, Iterate, Sweeper
+from torchot._backends.base import Gibbs, pull_back_by_rows
 from torchot._backends.dense import DenseBackend
+from torchot._backends.derived import DerivedBackend
 from torchot._geometry.base import WHOLE, Geometry
 from torchot._geometry.clouds import CloudGeometry, Clouds
 from torchot._geometry.matrix import MatrixGeometry
@@ -73,22 +74,12 @@ class _Formulas:
         return (self.exponents(gibbs.v, gibbs.reg) + self.of_rows(gibbs.u / gibbs.reg)).exp()
 
 
-class KeopsBackend(DenseBackend):
-    """A plan, and any other output of size n × m, is left to the dense backend."""
-
-    name = "keops"
+class KeopsBackend(DerivedBackend):
+    """A plan, which has n × m entries whatever computes it, is left to the dense backend."""
 
     def __init__(self, lazy_tensor: Any) -> None:
-        self.lazy_tensor = lazy_tensor
-
-    def stores_plan(self, geometry: Geometry) -> bool:
-        return False
-
-    def _takes_whole(self, geometry: Geometry) -> bool:
-        return True
-
-    def plan(self, geometry: Geometry, gibbs: Gibbs) -> Tensor:
-        return DenseBackend().plan(geometry, gibbs)
+        super().__init__(DenseBackend())
+        self.name, self.lazy_tensor = "keops", lazy_tensor
 
     def _softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
         logs = _Formulas(self.lazy_tensor, geometry).exponents(v, reg).logsumexp(dim=2)[..., 0]
@@ -98,17 +89,6 @@ class KeopsBackend(DenseBackend):
         formulas = _Formulas(self.lazy_tensor, geometry)
         return (formulas.costs() - formulas.of_columns(v)).min(dim=2)[..., 0].to(v.dtype)
 
-    def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
-        log_b, transposed = b.log(), geometry.transposed()
-
-        def sweep(at: Iterate) -> tuple[Tensor, Tensor]:
-            v = at.g + at.reg * log_b
-            f = self._softmin(geometry, v, at.reg)
-            u = f + at.reg * at.row_masses(penalty, a, f).log()
-            return f.masked_fill_(a == 0, 0), ((v - self._softmin(transposed, u, at.reg)) / at.reg).exp()
-
-        return sweep
-
     def _product(self, geometry: Geometry, gibbs: Gibbs, right: Tensor, power: int) -> Tensor:
         formulas = _Formulas(self.lazy_tensor, geometry)
         plan = formulas.plan(gibbs) * formulas.costs() ** power if power else formulas.plan(gibbs)
@@ -117,16 +97,15 @@ class KeopsBackend(DenseBackend):
     def pull_back(
         self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int, wanted: Sequence[bool]
     ) -> list[Tensor | None]:
-        def in_rows(side: Geometry, matrix: Gibbs, near: Tensor, far: Tensor) -> Tensor:
-            formulas = _Formulas(self.lazy_tensor, side)
-            weights = formulas.plan(matrix) * (formulas.of_rows(near) * formulas.of_columns(far)).sum(-1)
-            for order in range(power):
-                costs = formulas.costs()
-                weights = weights * (costs if order else power - costs * formulas.of_items(1 / matrix.reg))
-            return (weights * formulas.cost_gradient()).sum(dim=2)
+        return pull_back_by_rows(self._pull_rows, geometry, gibbs, left, right, power, wanted)
 
-        sides = ((geometry, gibbs, left, right), (geometry.transposed(), gibbs.transposed(), right, left))
-        return [in_rows(*side) if want else None for side, want in zip(sides, wanted, strict=True)]
+    def _pull_rows(self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int) -> Tensor:
+        formulas = _Formulas(self.lazy_tensor, geometry)
+        weights = formulas.plan(gibbs) * (formulas.of_rows(left) * formulas.of_columns(right)).sum(-1)
+        for order in range(power):
+            costs = formulas.costs()
+            weights = weights * (costs if order else power - costs * formulas.of_items(1 / gibbs.reg))
+        return (weights * formulas.cost_gradient()).sum(dim=2)
 
 
 @cache

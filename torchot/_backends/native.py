@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Backend, Gibbs, Iterate, has_formula
+from torchot._backends.base import Backend, Gibbs, Iterate, has_formula, pull_back_by_rows
 from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import CloudGeometry
 from torchot._geometry.matrix import MatrixGeometry
@@ -170,11 +170,8 @@ class NativeBackend(Backend):
     ) -> list[Tensor | None]:
         if not self._pulls_back(geometry):
             return super().pull_back(geometry, gibbs, left, right, power, wanted)
-        x, y = geometry.tensors
-        sides = ((x, y, gibbs, left, right), (y, x, gibbs.transposed(), right, left))
-        return [
-            self._reduce(Reduce.GRADIENT, geometry.form.bind([own, other]), x.shape[2], *matrix, near, far, power)
-            if want
-            else None
-            for (own, other, matrix, near, far), want in zip(sides, wanted, strict=True)
-        ]
+        return pull_back_by_rows(self._pull_rows, geometry, gibbs, left, right, power, wanted)
+
+    def _pull_rows(self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int) -> Tensor:
+        points = geometry.form.bind(geometry.tensors)  # without a stored cost
+        return self._reduce(Reduce.GRADIENT, points, geometry.tensors[0].shape[2], *gibbs, left, right, power)

@@ -1,8 +1,10 @@
 """Which backend runs a problem."""
 
+import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchot._backends.base import Backend, has_formula
 from torchot._backends.cpu import cpu_backend
@@ -10,11 +12,20 @@ from torchot._backends.cuda import cuda_backend, cuda_status
 from torchot._backends.dense import DenseBackend
 from torchot._backends.keops import keops_backend
 from torchot._backends.native import load_extension
+from torchot._backends.nfft import NfftBackend, nfft_library, nfft_refusal
+from torchot._backends.separable import SeparableBackend
+from torchot._backends.sharded import ShardedBackend
 from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import LOW_DIMENSION, CloudGeometry
+from torchot._geometry.grid import GridGeometry
+from torchot._geometry.metrics import Kind
+from torchot._geometry.sharded import ShardedGeometry
 
 # Results store an index into this, so names are only ever added at the end.
-NAMES = ("auto", "native", "dense", "keops")
+NAMES = ("auto", "native", "dense", "keops", "nfft")
+# From this many points on each side, fast summation beats the exact sweep; by dimension.
+_NFFT_POINTS = {1: 4000, 2: 6000, 3: 30_000}
+_PAIRS_PER_MODE = 2000  # a Fourier mode costs as much as this many exact pairs
 _DENSE = DenseBackend()
 
 
@@ -36,7 +47,7 @@ def backends() -> dict[str, Availability]:
     >>> torchot.backends()["dense"].usable
     True
     """
-    cpu, keops = cpu_backend(), keops_backend(torch.device("cpu"))
+    cpu, keops, nfft = cpu_backend(), keops_backend(torch.device("cpu")), nfft_library("cpu")
     if isinstance(cpu, str):
         native = Availability(False, cpu)
     else:
@@ -49,6 +60,9 @@ def backends() -> dict[str, Availability]:
         "keops": Availability(False, keops)
         if isinstance(keops, str)
         else Availability(True, "KeOps, for point clouds"),
+        "nfft": Availability(False, nfft)
+        if isinstance(nfft, str)
+        else Availability(True, "FINUFFT, in 1 to 3 dimensions"),
     }
 
 
@@ -63,40 +77,62 @@ def _preferences(geometry: Geometry) -> tuple[str, ...]:
 def worth_storing(name: str, geometry: Geometry) -> bool:
     """Whether to compute the cost once and keep it. A tracer asks too, so nothing here may run a kernel."""
     is_cheap = isinstance(geometry, CloudGeometry) and geometry.dim <= LOW_DIMENSION
-    if geometry.stored is not None or name == "keops" or (is_cheap and name != "dense" and _is_built(geometry.device)):
+    if geometry.stored is not None or name in ("keops", "nfft") or isinstance(geometry, GridGeometry | ShardedGeometry):
         return False
-    return geometry.fits_budget()
+    return geometry.fits_budget() and not (is_cheap and name != "dense" and _is_built(geometry.device))
 
 
 def _is_built(device: torch.device) -> bool:
     return device.type in ("cpu", "cuda") and load_extension(f"_{device.type}")[0] is not None
 
 
-def _find(name: str, geometry: Geometry) -> Backend | str:
-    """The backend of that name, or why it cannot serve."""
+def _find(name: str, geometry: Geometry, tol: float) -> Backend | str:
+    """The backend of that name, or why it cannot run here."""
     device = geometry.device
-    if name == "dense":
-        return _DENSE
-    if device.type not in ("cpu", "cuda"):
+    if isinstance(geometry, ShardedGeometry):
+        inner = _find(name, geometry.local, tol)
+        return inner if isinstance(inner, str) else ShardedBackend(inner, worth_storing(name, geometry.local))
+    if name != "dense" and device.type not in ("cpu", "cuda"):
         return f"it has no kernels for {device.type} tensors"
     if name == "keops":
         return keops_backend(device)
-    return cpu_backend() if device.type == "cpu" else cuda_backend(device)
+    if name == "nfft":
+        library = nfft_library(device.type)
+        return library if isinstance(library, str) else NfftBackend(select("auto", geometry), library, tol)
+    backend = _DENSE if name == "dense" else cpu_backend() if device.type == "cpu" else cuda_backend(device)
+    if isinstance(backend, str):
+        return backend
+    return SeparableBackend(backend) if isinstance(geometry, GridGeometry) else backend.specialised(geometry)
 
 
-def select(name: str, geometry: Geometry) -> Backend:
+def select(name: str, geometry: Geometry, tol: float = 0) -> Backend:
+    """``auto`` gives an exact backend; see ``fast_summation``."""
     if name == "auto":
-        candidates = (_find(candidate, geometry) for candidate in _preferences(geometry))
+        candidates = (_find(candidate, geometry, tol) for candidate in _preferences(geometry))
         return next(backend for backend in candidates if isinstance(backend, Backend))
-    if name == "keops" and not isinstance(geometry, CloudGeometry):
-        raise ValueError("backend='keops' needs point clouds under a built-in metric, not a matrix or a function")
-    backend = _find(name, geometry)
+    if name == "keops" and not isinstance(getattr(geometry, "local", geometry), CloudGeometry):
+        raise ValueError("backend='keops' needs point clouds under a built-in metric")
+    if name == "nfft" and (needed := nfft_refusal(geometry)):
+        raise ValueError(f"backend='nfft' needs {needed}")
+    backend = _find(name, geometry, tol)
     if isinstance(backend, str):
         raise RuntimeError(f"backend={name!r} cannot run: {backend}. backend='auto' picks one that can.")
     return backend
 
 
-def reselect(name: str, geometry: Geometry) -> Backend:
+def fast_summation(geometry: Geometry, reg: Tensor, tol: float) -> Backend | None:
+    """The NFFT backend, where ``auto`` should try it first. It reads values, so a blind solve never does."""
+    if not isinstance(geometry, CloudGeometry) or geometry.metric.kind != Kind.SQEUCLIDEAN or not reg.is_cpu:
+        return None
+    if tol < 1e-6 or min(geometry.n, geometry.m) < _NFFT_POINTS.get(geometry.dim, math.inf):
+        return None
+    # Its modes number about 6 · diameter / √reg + 40 on each axis.
+    modes = (6 * (geometry.survey(reg).spread / reg / geometry.dim).max().sqrt().item() + 40) ** geometry.dim
+    backend = _find("nfft", geometry, tol) if _PAIRS_PER_MODE * modes < geometry.n * geometry.m else None
+    return backend if isinstance(backend, Backend) else None
+
+
+def reselect(name: str, geometry: Geometry, tol: float) -> Backend:
     """The backend that solved a problem or, for a result that was read on another machine, the best there."""
-    backend = None if name == "auto" else _find(name, geometry)
+    backend = None if name == "auto" else _find(name, geometry, tol)
     return backend if isinstance(backend, Backend) else select("auto", geometry)

@@ -1,6 +1,7 @@
 """The plan a ⊗ b · exp((f ⊕ g − C) / reg)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torchot._autograd.gibbs import product, softmin
 from torchot._autograd.implicit import solved_potentials
 from torchot._autograd.plan import dense_plan
 from torchot._couplings.base import Coupling
+from torchot._geometry.sharded import Sharded
 from torchot._numerics import total
 from torchot._penalties import TINY
 
@@ -45,7 +47,11 @@ class Entropic(Coupling):
         return f - shift, g + shift
 
     def plan(self) -> Tensor:
-        return dense_plan(*self._attached())
+        cost, f, g, reg, a, b = self._attached()
+        if isinstance(form := cost.spec.form, Sharded):  # each rank forms its own rows
+            cost = Cost(replace(cost.spec, form=form.inner), cost.operands).with_tensors(form.own_tensors(cost.tensors))
+            (f, a), (g, reg, b) = map(form.shard.take, (f, a)), map(form.shard.share, (g, reg, b))
+        return dense_plan(cost, f, g, reg, a, b)
 
     def apply(self, side: int, vectors: Tensor) -> Tensor:
         cost, f, g, reg, a, b = self._attached()

@@ -29,6 +29,16 @@ class Survey(NamedTuple):
     cancellation: Tensor | float = 0.0
 
 
+class Coarse(NamedTuple):
+    """A smaller problem like a given one. ``bridge`` is the cost from the given columns to its rows."""
+
+    geometry: "Geometry"
+    a: Tensor
+    b: Tensor
+    reg: Tensor
+    bridge: "Geometry"
+
+
 class Form(Protocol):
     """A geometry without its tensors, which autograd must see one by one."""
 
@@ -69,6 +79,14 @@ class Geometry(ABC):
     def footprint(self) -> int:
         """How many numbers ``compute`` holds for each pair."""
         return 1
+
+    def coarsened(self, a: Tensor, b: Tensor, reg: Tensor) -> Coarse | None:
+        """A version with fewer points, where solving that first saves time."""
+        return None
+
+    def coarsens_by_item(self) -> bool:
+        """Whether ``coarsened`` is worth calling on each item alone, since it cannot take a batch."""
+        return False
 
     def fits_budget(self) -> bool:
         return self.batch * self.n * self.m * self.dtype.itemsize <= memory_budget()

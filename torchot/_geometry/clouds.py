@@ -1,5 +1,6 @@
 """Two point clouds under a built-in metric."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._geometry.base import Geometry, Survey, Tile
+from torchot._geometry.base import Coarse, Geometry, Survey, Tile
+from torchot._geometry.cells import clusters, merge
 from torchot._geometry.matrix import describe_item
 from torchot._geometry.metrics import Kind, Metric
 from torchot._numerics import add_product_, total, wide_dtype
@@ -16,6 +18,8 @@ from torchot._numerics import add_product_, total, wide_dtype
 # Above this dimension a squared distance is cheaper as a matrix product.
 LOW_DIMENSION = 16
 _CENTRE_SAMPLE = 32
+# Clouds with this many pairs are first solved on this many times fewer points.
+_COARSE_DIMENSION, _COARSE_PAIRS, _COARSENING = 4, 2_000_000, 4
 
 
 def check_points(name: str, points: Tensor) -> None:
@@ -105,6 +109,29 @@ class CloudGeometry(Geometry):
 
     def survey(self, reg: Tensor) -> Survey:
         return self._survey
+
+    def coarsens_by_item(self) -> bool:
+        return self.dim <= _COARSE_DIMENSION and self.n * self.m >= _COARSE_PAIRS
+
+    def coarsened(self, a: Tensor, b: Tensor, reg: Tensor) -> Coarse | None:
+        """Merges the points of each cell of a lattice. A cell must be small beside the blur that reg gives."""
+        if self.batch > 1 or not self.coarsens_by_item() or not 0 < self._survey.spread.item() * reg.item() < math.inf:
+            return None
+        power = 1 if self.metric.kind in (Kind.CITYBLOCK, Kind.SPHERICAL) else self.metric.power
+        # With fewer cells than this across the clouds, the start would be rough for no saving.
+        side = min(reg.item() ** (1 / power) / 4, self._survey.spread.item() ** (1 / power) / 32)
+        side = max(side, self._survey.spread.item() ** (1 / power) / (self.n + self.m))
+        while True:
+            rows = clusters(self.x[0], side)
+            columns = rows if self.y is self.x else clusters(self.y[0], side)
+            surplus = rows[1] * columns[1] * _COARSENING**2 / (self.n * self.m) if rows and columns else 100
+            if rows and columns and surplus <= 1:
+                break
+            side *= max(surplus ** (1 / (2 * self.dim)), 1.3)
+        (x, a), (y, b) = merge(self.x[0], a[0], *rows), merge(self.y[0], b[0], *columns)
+        if not (a.numel() and b.numel()):  # the weights hold a NaN
+            return None
+        return Coarse(self.form.bind([x, y]), a, b, reg.clamp_min(side**power), self.form.bind([self.y, x]))
 
     def check(self, a: Tensor, b: Tensor, exact: tuple[bool, bool]) -> None:
         if self.metric.radius is not None:

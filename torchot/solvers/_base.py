@@ -90,7 +90,7 @@ def _empty_solution(spec: Spec, *operands: Tensor) -> Sequence[Tensor]:
 def solve_term(spec: Spec, *operands: Tensor) -> Sequence[Tensor]:
     term = term_of(spec, operands)
     geometry = spec.form.bind(term.tensors)
-    backend = select(spec.backend, geometry)
+    backend = select(spec.backend, geometry, spec.tol)
     if geometry.batch == 0:
         return Solution(*_empty_solution(spec, *operands))._replace(route=route_of(0, False, backend))
     with no_autocast(geometry.device):

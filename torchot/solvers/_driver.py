@@ -1,6 +1,8 @@
 """The one driver of the methods that climb the semi-dual: start, precision, progress and verdict."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, ClassVar
 
@@ -9,18 +11,24 @@ from torch import Tensor
 
 from torchot._autograd.cost import route_of
 from torchot._backends.base import Backend, Limit, Sweeper
-from torchot._backends.select import worth_storing
+from torchot._backends.fastsum import Unserved
+from torchot._backends.select import fast_summation, select, worth_storing
+from torchot._backends.sharded import ShardedBackend
 from torchot._geometry.base import Geometry
+from torchot._geometry.sharded import ShardedGeometry
 from torchot._numerics import total, wide_dtype
 from torchot._problem import Solution, Term
 from torchot._program import Program
 from torchot.solvers._base import Solver, solver_from_plain
 from torchot.solvers._loops import record, run_in_torch
+from torchot.solvers._multiscale import coarse_start
 from torchot.solvers._objectives import Measures, Relaxed
 from torchot.solvers._progress import report_failure, true_value, watching
 from torchot.solvers._recurrence import COOLING, Givens, Memory, Method, Position, Recurrence, State
 
 _MOST_STAGES = 12
+# A caller who allows no more iterations than this wants to see those of the method itself.
+_LEAST_MULTISCALE_ITER = 20
 
 
 class SemiDualSolver(Solver):
@@ -45,6 +53,23 @@ class SemiDualSolver(Solver):
         return self, backend.sweeper(geometry, measures.a, measures.b, term.spec.penalties[0].kind)
 
     def _solve(self, term: Term, backend: Backend, geometry: Geometry) -> Solution:
+        spec, start = term.spec, None
+        may_sync = spec.tol > 0 and (spec.max_iter or self._default_max_iter) > _LEAST_MULTISCALE_ITER
+        if may_sync and self._anneals() and term.start.shape[1] == 0:
+            start = coarse_start(term, geometry, self._solve_quietly)
+        if spec.backend == "auto" and (fast := fast_summation(geometry, term.reg, spec.tol)) is not None:
+            with suppress(Unserved):
+                return self._converge(term, fast, geometry, start)
+        return self._converge(term, backend, geometry, start)
+
+    def _solve_quietly(self, term: Term, geometry: Geometry) -> Solution:
+        """A coarse level only gives a start, so nothing need be said if it falls short."""
+        term = term._replace(spec=replace(term.spec, quiet=True))
+        return solver_from_plain(("fista", True, None))._solve(term, select(term.spec.backend, geometry), geometry)
+
+    def _converge(
+        self, term: Term, backend: Backend, geometry: Geometry, start: tuple[Tensor, Tensor] | None
+    ) -> Solution:
         spec = term.spec
         # Averaging solves a symmetric problem in a few sweeps, whatever the method.
         solver = _SYMMETRIC if spec.symmetric else self
@@ -53,6 +78,9 @@ class SemiDualSolver(Solver):
         may_sync = spec.tol > 0 or geometry.device.type == "cpu"
         may_widen = may_sync and geometry.dtype != wide_dtype(geometry.device)
         givens = solver._givens(term, geometry, measures, max_iter, may_widen)
+        givens = givens._replace(rounding=2 * backend.sum_error)
+        if start is not None:
+            givens = givens._replace(g=start[0], warm_reg=term.reg if spec.symmetric else start[1])
         with watching(term, measures, max_iter) as watch:
             soft, state = solver._run(term, backend, geometry, measures, givens, watch)
             widen = may_widen and not state.noise.max().item() <= givens.noise_limit
@@ -62,7 +90,7 @@ class SemiDualSolver(Solver):
                 givens = givens._replace(
                     g=state.g + state.shift,
                     warm_reg=state.reg,
-                    rounding=givens.eps,
+                    rounding=givens.rounding + givens.eps,
                     n_iter=state.n_iter - 1,
                     eps=torch.finfo(geometry.dtype).eps / 2,
                     noise_limit=math.inf,
@@ -72,7 +100,7 @@ class SemiDualSolver(Solver):
                 soft, state = solver._run(term, backend, geometry, measures, givens, watch)
 
         converged, n_iter = state.converged.bool(), state.n_iter.long()
-        if spec.tol > 0 and not converged.all():
+        if spec.tol > 0 and not spec.quiet and not converged.all():
             report_failure(term, converged, state.error, state.noise, n_iter, max_iter)
         f, shift, value = _in_true_units(term, measures, soft, state)
         route = route_of(geometry.batch, widen, backend)
@@ -105,6 +133,12 @@ class SemiDualSolver(Solver):
         if watch is None and self._recordable and backend.runs(geometry, program := _program(self._plain(), kinds)):
             soft, *state = backend.run(geometry, program, (*measures, *givens), limit)
             return soft, State(*state)
+        if isinstance(backend, ShardedBackend) and self._recordable and not term.spec.symmetric:
+            # These methods need only totals over the rows, so f never crosses the network.
+            assert isinstance(geometry, ShardedGeometry)
+            sweep = backend.local_sweeper(geometry, measures.a, measures.b, kinds[0])
+            recurrence = Recurrence(self, kinds, measures._replace(a=measures.a[:, geometry.own]), givens)
+            return run_in_torch(recurrence, sweep, limit, watch, geometry.shard)
         method, sweep = self._engine(term, backend, geometry, measures)
         return run_in_torch(Recurrence(method, kinds, measures, givens), sweep, limit, watch)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchot._backends.base import Iterate, Limit, Sweeper
+from torchot._distributed import Shard
 from torchot._numerics import SYNC_PERIOD
 from torchot._program import Extent, Program, Recorder, Symbol, assemble
 from torchot.solvers._objectives import Measures
@@ -18,8 +19,9 @@ def run_in_torch(
     sweep: Sweeper,
     limit: Limit,
     watch: Callable[[State], None] | None,
+    shard: Shard | None = None,
 ) -> tuple[Tensor, State]:
-    """Returns the last sweep's softmin and the final state."""
+    """Returns the last sweep's softmin and the final state. With a ``shard``, the rows are this rank's only."""
     objective, (state, memory) = recurrence.objective, recurrence.begin()
     rho = torch.zeros_like(state.reg) + objective.row_rho
     on_cpu = rho.device.type == "cpu"
@@ -27,6 +29,8 @@ def run_in_torch(
     for iteration in range(1, limit.max_iter + 1):
         swept, columns = sweep(Iterate(state.g, state.reg, state.sweep_shift, rho, state.running))
         rows = objective.row_totals(swept, state.shift, state.reg)
+        if shard is not None:
+            columns, *rows = shard.sum(torch.cat([columns, *rows], 1)).split([columns.shape[1], *[1] * len(rows)], 1)
         moved, memory = recurrence.advance(state, memory, swept, rows, columns)
         if all_running:
             soft, state = swept, moved
@@ -41,7 +45,7 @@ def run_in_torch(
             if count == 0:
                 break
             all_running = count == len(rho)
-    return soft, state
+    return soft if shard is None else shard.join(soft), state
 
 
 def record(method: Method, kinds: tuple[int, int]) -> Program:

@@ -1,7 +1,7 @@
 // The row-by-row reductions listed in common/arguments.h.
 #pragma once
 
-#include "cpu/simd/tiles.h"
+#include "cpu/simd/prune.h"
 
 namespace torchot::cpu {
 namespace {
@@ -14,7 +14,8 @@ class GroupReduction {
       : pass_(pass), rows_(pass.rows), row_(row), vectors_(vectors_of(pass.rows)),
         height_(rows_.n - row < kGroup ? int(rows_.n - row) : kGroup), tiles_(scratch),
         costs_(scratch + vectors_ * kTile<T>),
-        kept_(reinterpret_cast<std::int32_t*>(scratch + 2 * vectors_ * kTile<T>)) {}
+        kept_(reinterpret_cast<std::int32_t*>(scratch + 2 * vectors_ * kTile<T>)),
+        visits_(prune(rows_, pass.boxes, row, pass.exponents, T(pass.scale), tiles_, kept_)) {}
 
   void run() {
     switch (pass_.kind) {
@@ -30,20 +31,22 @@ class GroupReduction {
  private:
   static auto underflow() { return [](Index) { return splat(T(-Math<T>::kBias)); }; }
 
-  void fill_costs(const Rows<T>& rows) { exponents(rows, row_, pass_.zeros, T(-1), costs_, row_max_); }
-  void fill_exponents() { exponents(rows_, row_, pass_.exponents, T(pass_.scale), tiles_, row_max_); }
+  void fill_costs(const Rows<T>& rows) { exponents(rows, row_, visits_, pass_.zeros, T(-1), costs_, row_max_); }
+  void fill_exponents() { exponents(rows_, row_, visits_, pass_.exponents, T(pass_.scale), tiles_, row_max_); }
 
   // Packs the tiles of the plan that are not zero.
   Index fill_plan() {
     fill_exponents();
     T shifts[kGroup];
     TORCHOT_EACH_ROW shifts[r] = T(-pass_.scale * pass_.u[row_at(r)]);
-    return exponentiate<false>(tiles_, vectors_, shifts, underflow(), tiles_, kept_);
+    const Index count = exponentiate<false>(tiles_, visits_, shifts, underflow(), tiles_, kept_);
+    visits_ = {kept_, count};
+    return count;
   }
 
   template <class Out>
   void write(const double* sums, Index column = 0) {
-    for (int r = 0; r < height_; ++r) static_cast<Out*>(pass_.out)[(row_ + r) * pass_.out_stride + column] = Out(sums[r]);
+    for (int r = 0; r < height_; ++r) static_cast<Out*>(pass_.out)[row_at(r) * pass_.out_stride + column] = Out(sums[r]);
   }
 
   void write_tile(const T* tile, Index vector) {
@@ -70,7 +73,7 @@ class GroupReduction {
   void softmin() {
     fill_exponents();
     guard_empty_rows(row_max_);
-    const Index count = exponentiate<true>(tiles_, vectors_, row_max_, underflow(), tiles_, kept_);
+    const Index count = exponentiate<true>(tiles_, visits_, row_max_, underflow(), tiles_, kept_);
     double sums[kGroup];
     sum_rows<T>(count, sums, [&](Index tile, int r) { return tile_row(tiles_, tile, r); });
     TORCHOT_EACH_ROW sums[r] = -(row_max_[r] + __builtin_log2(sums[r])) / pass_.scale;
@@ -97,7 +100,10 @@ class GroupReduction {
   }
 
   Vec<T> right(Index vector, Index k) const { return load(panel_at(pass_.right, pass_.width, vector) + k * kPanel); }
-  Index row_at(int r) const { return row_ + (r < height_ ? r : height_ - 1); }
+  Index row_at(int r) const {
+    const Index row = row_ + (r < height_ ? r : height_ - 1);
+    return rows_.order ? rows_.order[row] : row;
+  }
 
   void product() {
     const Index count = fill_plan();
@@ -145,6 +151,7 @@ class GroupReduction {
   T* const tiles_;
   T* const costs_;
   std::int32_t* const kept_;
+  Visits visits_;
   T row_max_[kGroup];
 };
 

@@ -1,20 +1,20 @@
 // The fused sweep: row sums and column sums of the Gibbs kernel, for at most one exponential a pair.
 #pragma once
 
-#include "cpu/simd/tiles.h"
+#include "cpu/simd/prune.h"
 
 namespace torchot::cpu {
 namespace {
 
 template <class T>
-Index build_group(const SweepPass<T>& pass, Index row, T* scratch, T* tiles, std::int32_t* vectors) {
+Index build_group(const SweepPass<T>& pass, Index row, Visits visits, T* scratch, T* tiles, std::int32_t* vectors) {
   T row_max[kGroup];
-  exponents(pass.rows, row, pass.anchor, pass.scale, scratch, row_max);
+  exponents(pass.rows, row, visits, pass.anchor, pass.scale, scratch, row_max);
   guard_empty_rows(row_max);
   TORCHOT_EACH_ROW pass.row_max[row + r] = row_max[r];
   const T* const cutoffs = pass.cutoff;
   auto cutoff = [=](Index vector) { return load(cutoffs + vector * kLanes<T>); };
-  return exponentiate<true>(scratch, vectors_of(pass.rows), row_max, cutoff, tiles, vectors);
+  return exponentiate<true>(scratch, visits, row_max, cutoff, tiles, vectors);
 }
 
 template <class T>
@@ -52,11 +52,13 @@ void sweep_rows(const SweepPass<T>& pass, Index first_row, Index end_row, TileSt
   T* const scratch = store.values + store.capacity * kTile<T>;
   for (Index row = first_row; row < end_row; row += kGroup) {
     std::int32_t& stored_count = pass.tile_counts[row / kGroup];
-    const bool stored = pass.rebuild ? store.cursor + vectors_of(pass.rows) <= store.capacity : stored_count >= 0;
+    const bool build = pass.rebuild || stored_count < 0;
+    const Visits visits = build ? prune(pass.rows, pass.boxes, row, pass.anchor, pass.scale, scratch, store.candidates) : Visits{};
+    const bool stored = pass.rebuild ? store.cursor + visits.count <= store.capacity : !build;
     const Index position = stored ? store.cursor : store.capacity;
     T* const tiles = store.values + position * kTile<T>;
     std::int32_t* const vectors = store.vectors + position;
-    const Index count = stored && !pass.rebuild ? stored_count : build_group(pass, row, scratch, tiles, vectors);
+    const Index count = build ? build_group(pass, row, visits, scratch, tiles, vectors) : stored_count;
     if (pass.rebuild) stored_count = stored ? std::int32_t(count) : -1;
     if (stored) store.cursor += count;
     multiply_group(pass, row, tiles, vectors, count, stored, columns);

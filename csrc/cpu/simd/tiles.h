@@ -17,6 +17,13 @@ constexpr Index kRun = 256;
 template <class T>
 TORCHOT_INLINE Index vectors_of(const Rows<T>& rows) { return ceil_div(rows.m, kLanes<T>); }
 
+// The vectors of columns to visit, in rising order. Without a list, the first `count`.
+struct Visits {
+  const std::int32_t* list;
+  Index count;
+  TORCHOT_INLINE Index operator[](Index k) const { return list ? list[k] : k; }
+};
+
 // Past the last row, the last row again: its results are not used.
 template <class T>
 TORCHOT_INLINE const T* row_data(const Rows<T>& rows, Index row) {
@@ -32,16 +39,17 @@ TORCHOT_INLINE const T* panel_at(const T* panels, Index width, Index vector) {
 }
 
 template <class T, class Costs>
-TORCHOT_INLINE void fill_exponents(Index vectors, const T* offsets, T scale, T* tiles, T* row_max, Costs costs) {
+TORCHOT_INLINE void fill_exponents(Visits visits, const T* offsets, T scale, T* tiles, T* row_max, Costs costs) {
   Vec<T> top[kGroup];
   TORCHOT_EACH_ROW top[r] = splat(-Math<T>::kInf);
-  for (Index vector = 0; vector < vectors; ++vector, tiles += kTile<T>) {
+  for (Index visit = 0; visit < visits.count; ++visit) {
+    const Index vector = visits[visit];
     Vec<T> cost[kGroup] = {};
     costs(vector, cost);
     const Vec<T> offset = load(offsets + vector * kLanes<T>);
     TORCHOT_EACH_ROW {
       const Vec<T> exponent = offset - scale * cost[r];
-      store(tiles + r * kLanes<T>, exponent);
+      store(tiles + vector * kTile<T> + r * kLanes<T>, exponent);
       top[r] = Math<T>::max(exponent, top[r]);
     }
   }
@@ -50,7 +58,7 @@ TORCHOT_INLINE void fill_exponents(Index vectors, const T* offsets, T scale, T* 
 
 // A `fixed_dim` of 0 stands for any dimension.
 template <Metric metric, int fixed_dim, class T>
-void cloud_exponents(const Rows<T>& rows, Index row, const T* offsets, T scale, T* tiles, T* row_max) {
+void cloud_exponents(const Rows<T>& rows, Index row, Visits visits, const T* offsets, T scale, T* tiles, T* row_max) {
   const Index dim = fixed_dim ? fixed_dim : rows.dim;
   const T* const panels = rows.panels;
   const T power = rows.power;
@@ -69,11 +77,11 @@ void cloud_exponents(const Rows<T>& rows, Index row, const T* offsets, T scale, 
     }
     TORCHOT_EACH_ROW cost[r] = profile<Math<T>>(metric, cost[r], power);
   };
-  fill_exponents(vectors_of(rows), offsets, scale, tiles, row_max, costs);
+  fill_exponents(visits, offsets, scale, tiles, row_max, costs);
 }
 
 template <class T>
-void stored_exponents(const Rows<T>& rows, Index row, const T* offsets, T scale, T* tiles, T* row_max) {
+void stored_exponents(const Rows<T>& rows, Index row, Visits visits, const T* offsets, T scale, T* tiles, T* row_max) {
   const T* x[kGroup];
   TORCHOT_EACH_ROW x[r] = row_data(rows, row + r);
   const Index m = rows.m, stride = rows.column_stride, whole = stride == 1 ? m / kLanes<T> : 0;
@@ -92,12 +100,12 @@ void stored_exponents(const Rows<T>& rows, Index row, const T* offsets, T scale,
       TORCHOT_EACH_ROW gathered[r][lane] = x[r][(first + lane) * stride];
     TORCHOT_EACH_ROW cost[r] = load(gathered[r]);
   };
-  fill_exponents(vectors_of(rows), offsets, scale, tiles, row_max, costs);
+  fill_exponents(visits, offsets, scale, tiles, row_max, costs);
 }
 
 // Writes offsets_j - scale C_ij for the group that starts at `row`, and each row's maximum.
 template <class T>
-void exponents(const Rows<T>& rows, Index row, const T* offsets, T scale, T* tiles, T* row_max) {
+void exponents(const Rows<T>& rows, Index row, Visits visits, const T* offsets, T scale, T* tiles, T* row_max) {
   auto fill = stored_exponents<T>;
   switch (rows.metric) {
     case Metric::stored: break;
@@ -110,20 +118,21 @@ void exponents(const Rows<T>& rows, Index row, const T* offsets, T scale, T* til
              : rows.dim == 3 ? cloud_exponents<Metric::sqeuclidean, 3, T>
                              : cloud_exponents<Metric::sqeuclidean, 0, T>;
   }
-  fill(rows, row, offsets, scale, tiles, row_max);
+  fill(rows, row, visits, offsets, scale, tiles, row_max);
 }
 
 // Turns exponents into exp2(exponent - shift) and packs the tiles that rise above `cutoff(vector)`
 // into `kept`, which may be `tiles` itself. Returns their number.
 template <bool bounded, class T, class Cutoff>
-TORCHOT_INLINE Index exponentiate(const T* tiles, Index vectors, const T* shifts, Cutoff cutoff, T* kept,
+TORCHOT_INLINE Index exponentiate(const T* tiles, Visits visits, const T* shifts, Cutoff cutoff, T* kept,
                                   std::int32_t* kept_vectors) {
   Vec<T> shift[kGroup];
   TORCHOT_EACH_ROW shift[r] = splat(shifts[r]);
   Index count = 0;
-  for (Index vector = 0; vector < vectors; ++vector, tiles += kTile<T>) {
+  for (Index visit = 0; visit < visits.count; ++visit) {
+    const Index vector = visits[visit];
     Vec<T> exponent[kGroup];
-    TORCHOT_EACH_ROW exponent[r] = load(tiles + r * kLanes<T>) - shift[r];
+    TORCHOT_EACH_ROW exponent[r] = load(tiles + vector * kTile<T> + r * kLanes<T>) - shift[r];
     const Vec<T> top = Math<T>::max(Math<T>::max(exponent[0], exponent[1]), Math<T>::max(exponent[2], exponent[3]));
     if (!any_above<T>(top, cutoff(vector))) continue;
     TORCHOT_EACH_ROW

@@ -1,0 +1,75 @@
+"""Each rank reduces over its own rows with another backend, and one all-reduce gives all ranks the result."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchot._backends.base import Backend, Gibbs, Iterate, Sweeper
+from torchot._backends.derived import DerivedBackend
+from torchot._geometry.base import Geometry
+from torchot._geometry.sharded import ShardedGeometry
+
+
+def _sharded(geometry: Geometry) -> ShardedGeometry:
+    assert isinstance(geometry, ShardedGeometry)
+    return geometry
+
+
+class ShardedBackend(DerivedBackend):
+    """``stores`` says whether the local cost is worth keeping from sweep to sweep."""
+
+    def __init__(self, inner: Backend, stores: bool) -> None:
+        super().__init__(inner)
+        self.stores = stores
+
+    def local_sweeper(self, geometry: ShardedGeometry, a: Tensor, b: Tensor, penalty: int) -> Sweeper:
+        """It gives f for this rank's rows, and their part of the columns."""
+        if self.stores:
+            geometry.local.stored = self.inner.costs(geometry.local)
+        return self.inner.sweeper(geometry.local, a[:, geometry.own], b, penalty)
+
+    def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
+        sharded = _sharded(geometry)
+        sweep_own = self.local_sweeper(sharded, a, b, penalty)
+
+        def sweep(at: Iterate) -> tuple[Tensor, Tensor]:
+            f = torch.zeros_like(a)
+            f[:, sharded.own], columns = sweep_own(at)
+            both = sharded.shard.sum(torch.cat([f, columns], 1))
+            return both[:, : geometry.n], both[:, geometry.n :]
+
+        return sweep
+
+    def _softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
+        sharded = _sharded(geometry)
+        if not sharded.form.flipped:
+            return sharded.shard.join(self.inner.softmin(sharded.local, v, reg))
+        parts = sharded.shard.stack(self.inner.softmin(sharded.local.transposed(), v[:, sharded.own], reg))
+        return -reg * (parts / -reg).logsumexp(0)
+
+    def _hardmin(self, geometry: Geometry, v: Tensor) -> Tensor:
+        sharded = _sharded(geometry)
+        if not sharded.form.flipped:
+            return sharded.shard.join(self.inner.hardmin(sharded.local, v))
+        return sharded.shard.stack(self.inner.hardmin(sharded.local.transposed(), v[:, sharded.own])).amin(0)
+
+    def _plan(self, geometry: Geometry, gibbs: Gibbs) -> Tensor:
+        raise ValueError("with a process_group no rank holds the whole plan; use Newton(matrix_free=True)")
+
+    def _product(self, geometry: Geometry, gibbs: Gibbs, right: Tensor, power: int) -> Tensor:
+        sharded, (u, v, reg) = _sharded(geometry), gibbs
+        local, own = sharded.local, sharded.own
+        if not sharded.form.flipped:
+            return sharded.shard.join(self.inner.product(local, Gibbs(u[:, own], v, reg), right, power))
+        return sharded.shard.sum(self.inner.product(local.transposed(), Gibbs(u, v[:, own], reg), right[:, own], power))
+
+    def pull_back(
+        self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int, wanted: Sequence[bool]
+    ) -> list[Tensor | None]:
+        sharded = _sharded(geometry)
+        shard, own = sharded.shard, sharded.own
+        gibbs = gibbs._replace(u=gibbs.u[:, own])
+        rows, *others = self.inner.pull_back(sharded.local, gibbs, left[:, own], right, power, wanted)
+        rows = shard.join(rows) if rows is not None and sharded.form.whole else rows
+        return [rows, *(None if part is None else shard.sum(part) for part in others)]

@@ -1,0 +1,44 @@
+"""Coarse to fine: the slow, long-range part of a solve is done on few points."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchot._backends.select import select
+from torchot._geometry.base import Geometry
+from torchot._penalties import L2
+from torchot._problem import Solution, Term
+
+_COARSE_ITER = 2000
+
+
+def coarse_start(
+    term: Term, geometry: Geometry, solve: Callable[[Term, Geometry], Solution]
+) -> tuple[Tensor, Tensor] | None:
+    """A first g and the reg that it suits, where the geometry has a coarser version."""
+    spec, (a, b) = term.spec, term.weights()
+    if any(penalty.kind == L2 for penalty in spec.penalties):  # merging points would change this penalty
+        return None
+    if geometry.batch > 1 and geometry.coarsens_by_item():
+        starts = [coarse_start(*_item(term, geometry, item), solve) for item in range(geometry.batch)]
+        if any(start is None for start in starts):
+            return None
+        return torch.cat([start[0] for start in starts if start]), torch.cat([start[1] for start in starts if start])
+    if (coarse := geometry.coarsened(a, b, term.reg)) is None:
+        return None
+    # What is unbalanced on the coarse level stays so on the fine one, so it is solved as tightly.
+    own = replace(
+        spec, form=coarse.geometry.form, backend="dense" if spec.backend == "dense" else "auto", reg_type="KL",
+        tol=max(spec.tol / 3, 1e-5), max_iter=_COARSE_ITER, uniform=False, verbose=False, callback=None,
+    )  # fmt: skip
+    found = solve(Term(own, coarse.a, coarse.b, coarse.reg, term.start, coarse.geometry.tensors), coarse.geometry)
+    bridge = select(own.backend, coarse.bridge)
+    soft = bridge.softmin(coarse.bridge, found.f + coarse.reg * coarse.a.log(), coarse.reg) + found.shift
+    return spec.penalties[1].potential(soft, b, coarse.reg), coarse.reg
+
+
+def _item(term: Term, geometry: Geometry, item: int) -> tuple[Term, Geometry]:
+    a, b, reg, start, *tensors = (tensor[item : item + 1] for tensor in term.operands)
+    return Term(term.spec, a, b, reg, start, tuple(tensors)), geometry.form.bind(tensors)
