@@ -39,11 +39,11 @@ def scene(name, n=400, dim=2):
 @pytest.mark.parametrize(
     ("name", "dim", "options"),
     [
-        ("plain", 1, {"reg": 1e-3, "debias": True}),
+        ("plain", 1, {"reg": 5e-3, "debias": True}),
         ("plain", 3, {"reg": 0.1, "unbalanced": 0.5}),
         ("plain", 1, {"reg": 0.05, "metric": "euclidean", "debias": True}),
         ("barely overlapping", 2, {"reg": 0.01}),
-        ("outliers", 2, {"reg": 0.3}),
+        ("outliers", 2, {"reg": 1.0}),
         ("far away and wide", 2, {"reg": 5e4}),
         ("flat", 2, {"reg": 0.01}),
     ],

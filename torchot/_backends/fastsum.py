@@ -84,7 +84,7 @@ class FastSum:
             excess = (math.prod(self.modes) / MOST_MODES) ** (1 / len(reaches))
             cause = f"it would take {' × '.join(map(str, self.modes))} Fourier modes"
             raise Unserved(cause, reg * (1.5 * excess) ** (2 if squared else 1))
-        self.precision = precision = max(precision, 2e-15 * max(self.modes))  # what rounding leaves of a phase
+        self.precision = precision = max(precision, 5e-16 * max(self.modes))  # what rounding leaves of a phase
         scales = (2 * math.pi / x.new_tensor(self.periods, dtype=torch.float64))[:, None]
         self.nodes = [Nodes(library, self.centred(side).mul_(scales), self.modes, precision) for side in (0, 1)]
 
@@ -115,11 +115,13 @@ class FastSum:
 
     def _choose_smoothing(self, reaches: list[float]) -> float:
         """A finer smoothing needs more modes and fewer near pairs. Modes are spent in proportion to the points."""
-        affordable = min(MOST_MODES, 64 * sum(len(points) for points in self.points))
+        affordable: float = min(MOST_MODES, 64 * sum(len(points) for points in self.points))
         widths = [max(*reaches, self.reg * 1e-6) / 1.25**step for step in range(60)]
         modes = {width: math.prod(self._choose_axes(reaches, width)[2]) for width in widths}
         affordable = max(affordable, min(MOST_MODES, 1.5 * min(modes.values())))
-        return min((width for width in widths if modes[width] <= affordable), default=min(widths, key=modes.__getitem__))
+        return min(
+            (width for width in widths if modes[width] <= affordable), default=min(widths, key=modes.__getitem__)
+        )
 
     def _kernel(self, differences: Tensor, factor: Factor, smooth: bool) -> Tensor:
         """κ at the centred differences (d, ...), for side 0."""

@@ -17,7 +17,7 @@ from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import CloudGeometry
 from torchot._geometry.metrics import Kind
 
-_FINEST = 1e-13
+_FINEST = 2e-14
 # A sweep gives up when more than this share of its sums, and more than a handful, must be done again.
 _MOST_FAILED, _HANDFUL = 0.25, 64
 
@@ -50,8 +50,8 @@ class NfftBackend(DerivedBackend):
     def __init__(self, inner: Backend, library: Any, tol: float) -> None:
         super().__init__(inner)
         self.name, self.library = "nfft", library
-        self.sum_error = min(max(tol / 100, 1e-9), 1e-5) if tol else 1e-7
-        self.precision = self.sum_error * 1e-4
+        self.sum_error = min(max(tol / 8, 1e-9), 1e-4) if tol else 1e-7
+        self.precision = self.sum_error * 1e-5
         self._last: tuple[Any, Tensor, FastSum] | None = None
 
     def _fast_sum(self, geometry: CloudGeometry, item: int, reg: float) -> tuple[FastSum, int]:
@@ -63,7 +63,7 @@ class NfftBackend(DerivedBackend):
         self._last = fast = None  # type: ignore[assignment]
         squared = geometry.metric.kind == Kind.SQEUCLIDEAN
         # The near field of a Euclidean cost grows quickly with the precision.
-        precision = self.precision if squared else max(self.precision * 100, 1e-11)
+        precision = self.precision * (1 if squared else 10)
         fast = FastSum(self.library, geometry.x[item].detach(), geometry.y[item].detach(), squared, reg, precision)
         self._last = (item, reg, self.precision), geometry.x, fast
         return fast, 0

@@ -24,7 +24,7 @@ from torchot._geometry.sharded import ShardedGeometry
 # Results store an index into this, so names are only ever added at the end.
 NAMES = ("auto", "native", "dense", "keops", "nfft")
 # From this many points on each side, fast summation beats the exact sweep; by dimension.
-_NFFT_POINTS = {1: 4000, 2: 6000, 3: 30_000}
+_NFFT_POINTS = {1: 6000, 2: 6000, 3: 25_000}
 _PAIRS_PER_MODE = 2000  # a Fourier mode costs as much as this many exact pairs
 _DENSE = DenseBackend()
 
