@@ -7,6 +7,7 @@ INSTALL := $(PIP) install --no-compile
 SOURCES := pyproject.toml CMakeLists.txt $(shell find csrc -type f)
 BUILD := --no-build-isolation --config-settings build-dir=build/kernels
 export PATH := $(abspath $(BIN)):$(PATH)
+unexport PYTHONDONTWRITEBYTECODE  # without its bytecode, torch takes seconds to import
 
 .PHONY: demo test lint benchmarks wheel sanitize clean
 

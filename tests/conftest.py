@@ -1,7 +1,10 @@
 import os
+from pathlib import Path
 
 # Workers share the cores, so an idle thread must not spin.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.update(KEOPS_CACHE_FOLDER=str(Path(__file__).parents[1] / "build" / "keops"))
+os.environ.update(KEOPS_VERBOSE="0", PYKEOPS_VERBOSE="0")
 
 import pytest
 import torch
@@ -21,8 +24,17 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def _seed():
+def _seed_and_threads(request):
     torch.manual_seed(0)
+    torch.set_num_threads(2 if request.node.get_closest_marker("threaded") else 1)
+
+
+@pytest.fixture(scope="session")
+def quick_keops():
+    """Most of a formula's compile time goes on optimising its Python binding."""
+    import pykeops.config
+
+    pykeops.config.pykeops_base.cpp_flags += " -O0 -fno-lto"
 
 
 @pytest.fixture(params=SOLVE_TARGETS)

@@ -16,6 +16,8 @@ from torchot._geometry.matrix import Matrix
 from torchot._options import read_metric
 from torchot._penalties import EXACT, KL, L2
 
+pytestmark = pytest.mark.threaded
+
 SIZES = [
     (1, 1, 1),
     (1, 1, 300),

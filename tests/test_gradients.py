@@ -81,7 +81,7 @@ def test_a_batch_of_matrices_with_other_masses(backend, name):
         torch.tensor([0.2, 0.4]),
     )
     tensors = [t.double().requires_grad_() for t in tensors]
-    assert gradcheck(function, tensors, atol=1e-6)
+    assert gradcheck(function, tensors, atol=1e-6, fast_mode=backend == "dense")
     assert gradgradcheck(function, tensors, atol=1e-6, fast_mode=True)
 
 

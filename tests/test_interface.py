@@ -194,7 +194,7 @@ def test_pairwise_solves_each_pair_once(capsys):
 MODULES = [name for _, name, _ in pkgutil.walk_packages(torchot.__path__, "torchot.") if "__main__" not in name]
 
 
-def test_the_examples_in_docstrings():
+def test_the_examples_in_docstrings(quick_keops):
     finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
     modules = [
         torchot,

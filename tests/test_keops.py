@@ -12,12 +12,14 @@ from tests.test_contract import Case, check_pull_back, check_reductions
 from torchot import solve, solve_sample
 from torchot._backends.keops import keops_backend
 
+pytestmark = pytest.mark.usefixtures("quick_keops")
 
-@pytest.mark.parametrize("size", [(1, 1, 1), (2, 37, 70)], ids=str)
+
+@pytest.mark.parametrize("size", [(1, 1, 1), (1, 5, 1), (2, 37, 70)], ids=str)
 def test_the_contract(size):
-    case = Case("keops", size, ("sqeuclidean", 3), torch.float64)
+    case = Case("keops", size, ("sqeuclidean", 3), torch.float32)
     check_reductions(case, widths=((2, 0), (2, 1)))
-    check_pull_back(case, widths=((2, 2),))
+    check_pull_back(case, widths=((1, 0), (2, 2)))
 
 
 @pytest.mark.parametrize(("metric", "dim"), [*((metric, 3) for metric in reference.METRICS), ("sqeuclidean", 40)])

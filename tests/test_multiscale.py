@@ -18,6 +18,8 @@ from torchot._backends.select import select
 from torchot._geometry.clouds import Clouds
 from torchot._options import read_metric
 
+pytestmark = pytest.mark.threaded
+
 
 @pytest.mark.parametrize(("metric", "reg"), [("sqeuclidean", 2e-4), ("cityblock", 3e-3), (1.5, 1e-3)])
 @pytest.mark.parametrize("target", ["native", "native-portable", "native-unstored"])

@@ -91,6 +91,8 @@ PEAK = """
 import resource, sys, torch
 {setup}
 import torchot
+
+pytestmark = pytest.mark.threaded
 def step(n):
     x = torch.rand(n, 2, requires_grad=True)
     result = torchot.solve_sample(x, torch.rand(n, 2), reg=0.5)

@@ -5,18 +5,22 @@ from torchot._api import solve, solve_sample
 from torchot._backends.select import backends
 from torchot._grid_api import solve_grid
 from torchot._pairwise import pairwise
+from torchot._regularisers import GroupLasso
 from torchot._result import OTResult
+from torchot._rounding import round_plan
 from torchot._warnings import ConvergenceWarning
 
 __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
+    "GroupLasso",
     "OTResult",
     "backends",
     "compat",
     "costs",
     "nn",
     "pairwise",
+    "round_plan",
     "solve",
     "solve_grid",
     "solve_sample",

@@ -30,6 +30,7 @@ def solve(
     reg_type: Any = "KL",
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
+    accuracy: float | None = None,
     method: str | Solver = "auto",
     backend: str = "auto",
     tol: float | None = None,
@@ -48,11 +49,15 @@ def solve(
     Args:
         M: the costs, (..., n, m). +inf forbids a pair.
         a, b: weights, (..., n) and (..., m); uniform by default.
-        reg: the strength of the regulariser, a number or a tensor of the batch's shape.
-        reg_type: Ω: ``"KL"`` for KL(P | a ⊗ b), or ``"entropy"`` for Σ P log P.
+        reg: the strength of the regulariser, a number or a tensor of the batch's shape; None or 0 for none.
+        reg_type: Ω: ``"KL"`` for KL(P | a ⊗ b), ``"entropy"`` for Σ P log P, ``"L2"`` for ½‖P‖², or a
+            ``GroupLasso``.
         unbalanced: ρ or (ρ_a, ρ_b); ``inf`` keeps that marginal exact.
         unbalanced_type: D: ``"KL"``, or ``"L2"`` for ½‖p − q‖².
-        method: ``"auto"``, ``"fista"``, ``"sinkhorn"``, ``"newton"``, ``"lbfgs"``, or a solver module.
+        accuracy: in place of ``reg``, anneal until ``bounds`` are at most this far apart. ``value`` is
+            their midpoint, with the gradient of the plan found.
+        method: ``"auto"``, ``"fista"``, ``"sinkhorn"``, ``"newton"``, ``"lbfgs"``, ``"admm"``, ``"exact"``,
+            or a solver module.
         backend: ``"auto"``, or a name from ``backends()``, which then runs or raises.
         tol: stop at this ``marginal_error``; 1e-3 in float32 and 1e-6 in float64 by default. Zero runs
             exactly ``max_iter`` iterations, with no warning and no host synchronisation.
@@ -70,7 +75,7 @@ def solve(
     """
     options = Options(
         reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
-        potentials_init, check_inputs, verbose, callback, process_group,
+        potentials_init, check_inputs, verbose, callback, process_group, accuracy,
     )  # fmt: skip
     with agreement(process_group) as ranks:
         costs = read("M", M, 2)
@@ -94,6 +99,7 @@ def solve_sample(
     reg_type: Any = "KL",
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
+    accuracy: float | None = None,
     method: str | Solver = "auto",
     backend: str = "auto",
     tol: float | None = None,
@@ -123,7 +129,7 @@ def solve_sample(
     """
     options = Options(
         reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
-        potentials_init, check_inputs, verbose, callback, process_group,
+        potentials_init, check_inputs, verbose, callback, process_group, accuracy,
     )  # fmt: skip
     return solve_clouds(X_a, X_b, a, b, metric, reg, options, debias=debias)
 

@@ -15,9 +15,10 @@ from torchot._geometry.matrix import Matrix
 from torchot._geometry.sharded import Sharded
 from torchot._numerics import wide_dtype
 from torchot._options import Options, number
-from torchot._penalties import L2
 from torchot._problem import Layout, Problem, Term
 from torchot._result import OTResult
+from torchot._spec import Spec
+from torchot.solvers._base import Solver
 
 
 class Side(NamedTuple):
@@ -52,6 +53,7 @@ class Builder:
         self.wide = wide_dtype(self.device)
         self.dtype = self.dtype if self.wide == torch.float64 else self.wide
 
+        self.has_reg = isinstance(reg, Argument) or reg > 0
         self.uniform, self.has_a = not given, weights[0] is not None
         self.a, self.b = self._weights(rows, weights[0]), self._weights(columns, weights[1])
         if isinstance(reg, Argument):
@@ -67,6 +69,9 @@ class Builder:
 
     def flat(self, argument: Argument, copy: bool = True) -> Tensor:
         return argument.flat(self.batch_shape, self.dtype, self.device, copy)
+
+    def resolve(self, form: Form) -> tuple[Solver, Spec]:
+        return self.options.resolve(form, self.dtype, self.uniform, self.has_reg)
 
     def _weights(self, side: Side, given: Argument | None) -> Tensor:
         if given is not None:
@@ -84,7 +89,7 @@ class Builder:
             return
         if self.layout.row_counts is not None or self.layout.column_counts is not None:
             raise ValueError("process_group cannot take lists of clouds; pad them with zero weights")
-        _, spec = self.options.resolve(Matrix(), self.dtype, self.uniform)
+        _, spec = self.resolve(Matrix())
         if spec.backend == "nfft":
             raise ValueError("backend='nfft' cannot be used with a process_group")
         common = {"the options": spec.plain(), "whether a is given": (self.has_a, self.a.requires_grad), **common}
@@ -110,13 +115,17 @@ class Builder:
 
     def solve(self, costs: Sequence[TermCost], points: tuple[Tensor, ...] = ()) -> OTResult:
         """``costs`` are from a to b and, to debias, from a to a and from b to b."""
-        solver, spec = self.options.resolve(costs[0].form, self.dtype, self.uniform)
+        solver, spec = self.resolve(costs[0].form)
         rows, columns = spec.penalties
         alike = rows.kind == columns.kind and rows.rho == columns.rho
         is_ragged = self.layout.row_counts is not None or self.layout.column_counts is not None
-        if is_ragged and spec.reg_type == "entropy" and L2 in (rows.kind, columns.kind):
-            # There a point without weight can still receive mass, so padding would too.
-            raise ValueError("reg_type='entropy' with unbalanced_type='L2' cannot take lists; solve each item")
+        if is_ragged and spec.fills_empty_points:  # padding would receive mass too
+            raise ValueError("unbalanced_type='L2' takes lists only with reg_type='KL' and a reg; solve each item")
+        if spec.classes and (len(costs) > 1 or len(spec.classes) != self.a.shape[1]):
+            raise ValueError(
+                f"reg_type has {len(spec.classes)} labels for {self.a.shape[1]} rows; a GroupLasso needs one for each, "
+                "and cannot be debiased"
+            )
         first = replace(spec, symmetric=True) if costs[0].symmetric and alike else spec
         terms = [Term(first, self.a, self.b, self.reg, self.start, tuple(costs[0].tensors))]
         for (form, tensors, symmetric), weights in zip(costs[1:], (self.a, self.b), strict=False):
@@ -141,10 +150,7 @@ def _read_reg(reg: Any) -> Argument | float:
         argument = read("reg", reg, 0)
         # As in torch, a single number on the CPU goes with any device.
         return argument if argument.values.ndim else Argument("reg", argument.values, 0, False, False)
-    value = 0.0 if reg is None else number("reg", reg, "a positive, finite number or a tensor of them", zero=True)
-    if value == 0:
-        raise NotImplementedError("unregularised transport is not implemented; pass a positive reg")
-    return value
+    return 0.0 if reg is None else number("reg", reg, "a positive, finite number, a tensor of them, or None", zero=True)
 
 
 def _read_start(potentials: Any) -> Argument | None:

@@ -18,13 +18,14 @@ _MASS_TOLERANCE = 1e-4
 def check_values(term: Term, geometry: Geometry) -> None:
     spec = term.spec
     low, high = torch.aminmax(term.reg)
-    if not (low.item() > 0 and high.item() < torch.inf):
+    is_given = spec.reg_type != "none" and spec.accuracy is None
+    if is_given and not (low.item() > 0 and high.item() < torch.inf):
         bad = high.item() if low.item() > 0 else low.item()
         raise ValueError(f"reg holds {bad}; a tensor reg must be positive and finite (None is unregularised)")
     if not spec.uniform:
         mass_a, mass_b = check_weights("a", term.a), check_weights("b", term.b)
         if spec.balanced:
-            _check_balance(mass_a, mass_b)
+            check_balance(mass_a, mass_b)
     if term.start.numel() and not term.start.isfinite().all():
         raise ValueError("potentials_init holds a NaN or an infinity; it must be finite")
     geometry.check(term.a, term.b, (spec.penalties[0].kind == EXACT, spec.penalties[1].kind == EXACT))
@@ -48,7 +49,7 @@ def check_weights(name: str, weights: Tensor) -> Tensor:
     )
 
 
-def _check_balance(mass_a: Tensor, mass_b: Tensor) -> None:
+def check_balance(mass_a: Tensor, mass_b: Tensor) -> None:
     apart = (mass_a - mass_b).abs() > _MASS_TOLERANCE * mass_a
     if apart.any():
         item = int(apart.nonzero()[0, 0])

@@ -11,6 +11,7 @@ from torchot._data import Argument, Data, read
 from torchot._geometry.base import Form
 from torchot._geometry.clouds import Clouds
 from torchot._geometry.grid import Axis, Grid, grid_points
+from torchot._geometry.matrix import Matrix
 from torchot._geometry.metrics import NAMED_METRICS
 from torchot._options import Options, Unbalanced, count, flag, number
 from torchot._result import OTResult
@@ -48,6 +49,7 @@ def solve_grid(
     reg_type: Any = "KL",
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
+    accuracy: float | None = None,
     method: str | Solver = "auto",
     backend: str = "auto",
     tol: float | None = None,
@@ -80,15 +82,16 @@ def solve_grid(
             raise ValueError(f"{name} is on a grid of shape {own} and a on {shape}; they must match")
     options = Options(
         reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
-        start, check_inputs, verbose, callback,
+        start, check_inputs, verbose, callback, None, accuracy,
     )  # fmt: skip
     axes = read_axes(shape, spacing)
     builder = Builder(Side(rows, 0), Side(columns, 0), rows, columns, reg, options, grid=shape)
     form: Form
-    if len(axes) == 1:  # nothing separates: a signal is a cloud on a line
+    separates = len(axes) > 1 and builder.resolve(Matrix())[1].entropic
+    if not separates:
         points = grid_points(axes, builder.dtype, builder.device).expand(builder.batch, -1, -1)
         form, tensors = Clouds(NAMED_METRICS["sqeuclidean"]), [points, points]
     else:
         form, tensors = Grid(axes, axes), [torch.empty(builder.batch, 0, dtype=builder.dtype, device=builder.device)]
     costs = [TermCost(form, tensors), *[TermCost(form, tensors, True)] * (2 * flag("debias", debias))]
-    return builder.solve(costs, tuple(tensors) if len(axes) == 1 else ())
+    return builder.solve(costs, () if separates else tuple(tensors))

@@ -1,5 +1,6 @@
 """The keyword options that all entry points share, checked and turned into a spec."""
 
+import importlib.util
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
@@ -11,9 +12,10 @@ from torchot._backends.select import NAMES
 from torchot._geometry.base import Form
 from torchot._geometry.metrics import NAMED_METRICS, Metric, power_metric
 from torchot._penalties import EXACT, KL, L2, Penalty
+from torchot._regularisers import GroupLasso
 from torchot._spec import Callback, Spec
 from torchot.costs import Power
-from torchot.solvers import FISTA, LBFGS, Newton, Sinkhorn
+from torchot.solvers import ADMM, FISTA, LBFGS, Exact, Newton, Sinkhorn
 from torchot.solvers._base import Solver
 
 Unbalanced = float | Sequence[float] | None
@@ -23,7 +25,10 @@ _METHODS: Mapping[str, Solver] = {
     "sinkhorn": Sinkhorn(),
     "newton": Newton(),
     "lbfgs": LBFGS(),
+    "admm": ADMM(),
+    "exact": Exact(),
 }
+_HAS_SIMPLEX = importlib.util.find_spec("torchot._cpu") is not None
 
 
 def choice(name: str, value: Any, accepted: Sequence[str], other: str = "") -> str:
@@ -79,6 +84,7 @@ class Options(NamedTuple):
     verbose: bool = False
     callback: Callback | None = None
     process_group: Any = None
+    accuracy: float | None = None
 
     def penalties(self) -> tuple[Penalty, Penalty]:
         kind = KL if choice("unbalanced_type", self.unbalanced_type, ("KL", "L2")) == "KL" else L2
@@ -94,29 +100,54 @@ class Options(NamedTuple):
         rows, columns = [Penalty(EXACT, 0.0) if rho == math.inf else Penalty(kind, rho) for rho in rhos]
         return rows, columns
 
-    def resolve(self, form: Form, dtype: torch.dtype, uniform: bool) -> tuple[Solver, Spec]:
+    def _reg_type(self, has_reg: bool) -> str:
+        if isinstance(self.reg_type, GroupLasso):
+            if self.reg_type._classes is None:
+                raise ValueError("reg_type is a GroupLasso without labels; give it the class of each row")
+            name = "L2"
+        else:
+            name = choice("reg_type", self.reg_type, ("KL", "entropy", "L2"), ", or a GroupLasso")
+        if self.accuracy is not None:
+            if has_reg or name != "KL" or self.unbalanced is not None or self.tol == 0:
+                raise ValueError("accuracy stands in place of reg, and takes no reg_type, unbalanced or tol=0")
+        elif not has_reg:
+            if name != "KL":
+                raise ValueError(f"reg_type is {self.reg_type!r}, which applies only together with a positive reg")
+            name = "none"
+        if name in ("L2", "none") and (self.backend in ("keops", "nfft") or self.process_group is not None):
+            culprit = "process_group" if self.process_group is not None else f"backend={self.backend!r}"
+            raise ValueError(f"{culprit} needs an entropic problem: a positive reg or accuracy, and no L2 regulariser")
+        return name
+
+    def resolve(self, form: Form, dtype: torch.dtype, uniform: bool, has_reg: bool) -> tuple[Solver, Spec]:
         tol = 1e-6 if dtype == torch.float64 else 1e-3
         if self.tol is not None:
             tol = number("tol", self.tol, "a finite number, zero or above", zero=True)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback is {self.callback!r}; it must be a function of (iteration, objective, error)")
-        solver = self._solver(tol)
+        reg_type, groups = self._reg_type(has_reg), self.reg_type if isinstance(self.reg_type, GroupLasso) else None
+        solver = self._solver(reg_type, tol)
         return solver, Spec(
             form,
             solver._plain(),
             choice("backend", self.backend, NAMES),
-            choice("reg_type", self.reg_type, ("KL", "entropy")),
+            reg_type,
             self.penalties(),
             tol,
             None if self.max_iter is None else count("max_iter", self.max_iter),
             flag("check_inputs", self.check_inputs),
             flag("verbose", self.verbose),
             uniform,
+            accuracy=None if self.accuracy is None else number("accuracy", self.accuracy, "a positive, finite number"),
+            strength=0.0 if groups is None else groups.strength,
+            classes=() if groups is None else groups._classes or (),
             callback=self.callback,
         )
 
-    def _solver(self, tol: float) -> Solver:
+    def _solver(self, reg_type: str, tol: float) -> Solver:
         if isinstance(self.method, Solver):
             return self.method
         name = choice("method", self.method, ("auto", *_METHODS), ", or a module from torchot.solvers")
+        if name == "auto" and reg_type == "none":
+            name = "exact" if _HAS_SIMPLEX else "admm"
         return _METHODS["fista" if name == "auto" else name]

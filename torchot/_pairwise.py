@@ -16,6 +16,7 @@ from torchot._geometry.function import CostFunction
 from torchot._numerics import memory_budget, total
 from torchot._options import Options, Unbalanced, flag, read_metric
 from torchot._penalties import L2
+from torchot._regularisers import GroupLasso
 from torchot._spec import Callback
 from torchot._transforms import is_transformed
 from torchot.solvers._base import Solver
@@ -68,6 +69,7 @@ def pairwise(
     reg_type: Any = "KL",
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
+    accuracy: float | None = None,
     method: str | Solver = "auto",
     backend: str = "auto",
     tol: float | None = None,
@@ -91,7 +93,7 @@ def pairwise(
     """
     options = Options(
         reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
-        None, check_inputs, False, callback,
+        None, check_inputs, False, callback, None, accuracy,
     )  # fmt: skip
     with agreement(process_group) as ranks:
         if Ys is None and weights_y is not None:
@@ -101,8 +103,11 @@ def pairwise(
         xs = _collect("Xs", Xs, "weights_x", weights_x, options)
         ys = xs if Ys is None else _collect("Ys", Ys, "weights_y", weights_y, options)
         rows, columns = options.penalties()
-        if reg_type == "entropy" and L2 in (rows.kind, columns.kind) and len({*xs.counts}) + len({*ys.counts}) > 2:
-            raise ValueError("reg_type='entropy' with unbalanced_type='L2' needs clouds of one size in each collection")
+        fills_padding = L2 in (rows.kind, columns.kind) and (reg_type != "KL" or not (isinstance(reg, Tensor) or reg))
+        if fills_padding and len({*xs.counts}) + len({*ys.counts}) > 2:
+            raise ValueError("unbalanced_type='L2' needs clouds of one size, or reg_type='KL' and a reg")
+        if isinstance(reg_type, GroupLasso):
+            raise ValueError("reg_type is a GroupLasso, whose labels belong to one cloud; pairwise cannot take it")
         if process_group is not None:
             _refuse_parameters(metric, xs.points)
             ranks.common = [(side.name, fingerprint(x, check_inputs)) for side in (xs, ys) for x in side[1:3]]
@@ -173,7 +178,12 @@ class _PairSolver(NamedTuple):
 
         (n, dim), m = xs.points.shape[1:], ys.points.shape[1]
         pair_bytes = (n + m) * (_STATE_BYTES + 2 * dim * xs.points.element_size())
-        if read_metric(self.metric) is None or dim > 16 or self.options.backend == "dense":
+        if (
+            read_metric(self.metric) is None
+            or dim > 16
+            or self.options.backend == "dense"
+            or self.options.method == "admm"
+        ):
             pair_bytes += n * m * xs.points.element_size()  # the costs may be stored
         size = max(1, memory_budget() // _KEPT_CHUNKS // pair_bytes)
         repeats = torch.is_grad_enabled() and len(i) > _KEPT_CHUNKS * size and not is_transformed()

@@ -42,7 +42,11 @@ def term_of(spec: Spec, operands: Any) -> Term:
 
 
 class Solution(NamedTuple):
-    """The potentials are (f − shift, g + shift). ``route`` and ``stored`` are as in ``Cost``."""
+    """The potentials are (f − shift, g + shift). ``route`` and ``stored`` are as in ``Cost``.
+
+    What does not apply is (batch, 0): ``reg`` is the one that ``accuracy`` led to, and ``pairs`` and ``masses``
+    list an unregularised plan, as in ``Entries``; masses without pairs cover them all.
+    """
 
     f: Tensor
     g: Tensor
@@ -53,6 +57,15 @@ class Solution(NamedTuple):
     n_iter: Tensor
     route: Tensor
     stored: Tensor
+    reg: Tensor
+    pairs: Tensor
+    masses: Tensor
+
+    @staticmethod
+    def of(*fields: Tensor) -> "Solution":
+        """From the fields up to ``route``."""
+        nothing = fields[0][:, :0]
+        return Solution._make((*fields, nothing, nothing, nothing.long(), nothing))
 
 
 class Layout(NamedTuple):

@@ -124,6 +124,7 @@ class Program:
     step: list[Instruction]
     penalty: int
     ports: list[int]  # a, b, g, reg, shift, rho, running, f, columns
+    ascent: int  # the quadratic sweep's third result, or −1
 
     @property
     def running(self) -> int:
@@ -165,7 +166,9 @@ def assemble(
     code = [(int(op), register[out], register[x], register[y], register[z]) for op, out, x, y, z in code]
     constants = [(register[symbol.index], float(number)) for number, symbol in recorder.constants.items()]
     ins, outs, ends = ([register[symbol.index] for symbol in group] for group in (inputs, outputs, ports))
-    return Program(extents, constants, ins, outs, code[:setup_length], code[setup_length:], penalty, ends)
+    return Program(
+        extents, constants, ins, outs, code[:setup_length], code[setup_length:], penalty, ends[:9], (*ends, -1)[9]
+    )
 
 
 def _without_dead_code(code: list[Instruction], needed: set[int]) -> list[Instruction]:

@@ -21,7 +21,8 @@ from torchot._transforms import is_transformed
 class OTResult:
     """What ``solve`` and its kin return. All but ``value`` is computed on first use.
 
-    Every floating output but ``marginal_error`` is differentiable. For a batch given as lists, outputs
+    Every floating output but ``marginal_error`` and ``bounds`` is differentiable; without a regulariser,
+    what has no gradient raises in backward. For a batch given as lists, outputs
     whose size depends on the item are lists too. With ``debias``, ``value`` is the divergence,
     ``converged`` covers all three terms, and the rest describes the transport from a to b.
 
@@ -118,9 +119,10 @@ class OTResult:
     @property
     def plan(self) -> Any:
         """P, (..., n, m). One that memory cannot hold raises ``MemoryError``."""
-        return self._once("plan", lambda: self._per_point(self._dense_plan(), 0, 1))
+        self._check_plan_size()
+        return self._once("plan", lambda: self._per_point(self._coupling.get("plan"), 0, 1))
 
-    def _dense_plan(self) -> Tensor:
+    def _check_plan_size(self) -> None:
         f, g = self._solution.f, self._solution.g
         size = len(f) * self.plan_operator.shape[-2] * g.shape[1] * self._layout.dtype.itemsize
         if not torch.compiler.is_compiling() and size > device_memory(f.device) / 2:
@@ -128,17 +130,47 @@ class OTResult:
                 f"the {f.shape[1]} × {g.shape[1]} plan would take {size / 2**30:,.0f} GiB; "
                 "use plan_operator, which multiplies by it without forming it"
             )
-        return self._coupling.get("plan")
 
     @property
     def sparse_plan(self) -> Any:
-        """The entries of P that are not zero, as a sparse COO tensor."""
+        """The entries of P that are not zero, as a sparse COO tensor. Only an entropic plan is formed on the way."""
+        if self._problem.terms[0].spec.entropic:
+            self._check_plan_size()
+        return self._once("sparse_plan", self._sparse_plan)
 
-        def compute() -> Any:
-            plan = self.plan
-            return [item.to_sparse() for item in plan] if isinstance(plan, list) else plan.to_sparse()
+    def _sparse_plan(self) -> Any:
+        (indices, masses), layout, (n, m) = self._coupling.nonzeros(), self._layout, self.plan_operator.shape[-2:]
 
-        return self._once("sparse_plan", compute)
+        def tensor(places: Sequence[Tensor], values: Tensor, shape: Sequence[int]) -> Tensor:
+            stacked = torch.stack(list(places))
+            return torch.sparse_coo_tensor(stacked, values.to(layout.dtype), shape, check_invariants=False).coalesce()
+
+        if layout.row_counts is None and layout.column_counts is None:
+            items = torch.unravel_index(indices[0], layout.batch_shape) if layout.batch_shape else ()
+            return tensor([*items, *indices[1:]], masses, (*layout.batch_shape, n, m))
+        batch = len(self._solution.f)
+        shapes = zip(layout.row_counts or [n] * batch, layout.column_counts or [m] * batch, strict=True)
+        lengths = indices[0].bincount(minlength=batch).tolist()
+        return list(map(tensor, indices[1:].split(lengths, 1), masses.split(lengths), shapes))
+
+    @property
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """(lower, upper) on the unregularised cost, each (...), whether or not the solver converged.
+
+        The lower is the dual value after hard c-transforms, and the upper the cost of the rounded plan. That is
+        +inf if rounding needs a forbidden pair.
+        """
+        if not self._problem.terms[0].spec.balanced:
+            raise ValueError("bounds needs exact marginals, and this result is unbalanced")
+
+        def compute() -> tuple[Tensor, Tensor]:
+            lower, upper = (bound.detach() for bound in self._coupling.get("bounds"))
+            dtype, eps = self._layout.dtype, 2 * torch.finfo(self._layout.dtype).eps
+            return self._per_item((lower - eps * lower.abs()).to(dtype)), self._per_item(
+                (upper + eps * upper.abs()).to(dtype)
+            )
+
+        return self._once("bounds", compute)
 
     @property
     def plan_operator(self) -> PlanOperator:

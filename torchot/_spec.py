@@ -15,7 +15,7 @@ from torchot._geometry.function import Function
 from torchot._geometry.grid import grid_from_plain
 from torchot._geometry.matrix import Matrix
 from torchot._geometry.metrics import Metric
-from torchot._penalties import EXACT, Penalty
+from torchot._penalties import EXACT, L2, Penalty
 
 Callback = Callable[[int, Tensor, Tensor], object]
 
@@ -32,7 +32,7 @@ class Spec:
     form: Form
     solver: tuple[Any, ...]  # a method's name and its settings
     backend: str
-    reg_type: str
+    reg_type: str  # "none" without a regulariser, and "L2" for the group lasso too
     penalties: tuple[Penalty, Penalty]
     tol: float
     max_iter: int | None
@@ -41,6 +41,9 @@ class Spec:
     uniform: bool = False  # the weights are ours, and sum to 1
     symmetric: bool = False  # both sides are the same measure
     wide: bool = False  # costs are computed in float64, whatever the solve needed
+    accuracy: float | None = None
+    strength: float = 0.0  # of the group lasso
+    classes: tuple[int, ...] = ()  # of the rows, under the group lasso
     callback: Callback | None = None
     quiet: bool = False  # no warning if it does not converge
 
@@ -48,14 +51,29 @@ class Spec:
     def balanced(self) -> bool:
         return self.penalties[0].kind == EXACT and self.penalties[1].kind == EXACT
 
+    @property
+    def entropic(self) -> bool:
+        return self.reg_type in ("KL", "entropy")
+
+    @property
+    def fills_empty_points(self) -> bool:
+        """Whether a point without weight can receive mass."""
+        return self.reg_type != "KL" and L2 in (self.penalties[0].kind, self.penalties[1].kind)
+
+    def taking_part(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows and the columns that a sparse plan may use."""
+        return (a != 0) | (self.penalties[0].kind == L2), (b != 0) | (self.penalties[1].kind == L2)
+
     def plain(self) -> tuple[Any, ...]:
         rows, columns = self.penalties
         penalties = ((rows.kind, rows.rho), (columns.kind, columns.rho))
         options = (self.tol, self.max_iter, self.check, self.verbose, self.uniform, self.symmetric, self.wide)
-        return (self.form.plain(), self.solver, self.backend, self.reg_type, penalties, *options)
+        later = (self.accuracy, self.strength, self.classes)
+        return (self.form.plain(), self.solver, self.backend, self.reg_type, penalties, *options, *later)
 
 
 def spec_from_plain(plain: Sequence[Any]) -> Spec:
-    (tag, *fields), solver, backend, reg_type, (rows, columns), *options = plain
+    (tag, *fields), solver, backend, reg_type, (rows, columns), *options, classes = plain
     penalties = (Penalty(*rows), Penalty(*columns))
+    options.append(tuple(classes))
     return Spec(_FORMS[tag](*fields), tuple(solver), backend, reg_type, penalties, *options)

@@ -24,7 +24,7 @@ class _Transport(torch.nn.Module):
 
     def __init__(self, reg: Reg, options: Options) -> None:
         super().__init__()
-        options.resolve(Matrix(), torch.float32, True)
+        options.resolve(Matrix(), torch.float32, True, not (reg is None or (isinstance(reg, int | float) and reg == 0)))
         if isinstance(reg, Tensor) and not isinstance(reg, torch.nn.Parameter):
             self.register_buffer("reg", reg)
         else:
@@ -58,7 +58,7 @@ class OTLoss(_Transport):
 
     def __init__(
         self,
-        reg: Reg,
+        reg: Reg = None,
         metric: str | CostFunction = "sqeuclidean",
         *,
         debias: bool = True,
@@ -67,6 +67,7 @@ class OTLoss(_Transport):
         reg_type: Any = "KL",
         unbalanced: Unbalanced = None,
         unbalanced_type: str = "KL",
+        accuracy: float | None = None,
         method: str | Solver = "auto",
         backend: str = "auto",
         tol: float | None = None,
@@ -78,7 +79,7 @@ class OTLoss(_Transport):
     ) -> None:
         options = Options(
             reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
-            None, check_inputs, verbose, callback, process_group,
+            None, check_inputs, verbose, callback, process_group, accuracy,
         )  # fmt: skip
         super().__init__(reg, options)
         read_metric(metric)
@@ -137,11 +138,12 @@ class OTLayer(_Transport):
 
     def __init__(
         self,
-        reg: Reg,
+        reg: Reg = None,
         *,
         reg_type: Any = "KL",
         unbalanced: Unbalanced = None,
         unbalanced_type: str = "KL",
+        accuracy: float | None = None,
         method: str | Solver = "auto",
         backend: str = "auto",
         tol: float | None = None,
@@ -153,7 +155,7 @@ class OTLayer(_Transport):
     ) -> None:
         options = Options(
             reg_type, unbalanced, unbalanced_type, method, backend, tol, max_iter,
-            None, check_inputs, verbose, callback, process_group,
+            None, check_inputs, verbose, callback, process_group, accuracy,
         )  # fmt: skip
         super().__init__(reg, options)
 

@@ -62,7 +62,7 @@ inline void bind_program(nb::module_& module) {
   using Code = std::vector<std::array<int, 5>>;
   auto create = [](Program* self, const std::vector<int>& extents, const std::vector<std::pair<int, double>>& constants,
                    const std::vector<int>& inputs, const std::vector<int>& outputs, const Code& setup, const Code& step,
-                   int penalty, const std::array<int, 9>& ports) {
+                   int penalty, const std::array<int, 9>& ports, int ascent) {
     auto decode = [](const Code& code) {
       std::vector<Instruction> instructions;
       for (const auto& [op, out, first, second, third] : code) instructions.push_back({Op(op), out, first, second, third});
@@ -70,7 +70,7 @@ inline void bind_program(nb::module_& module) {
     };
     const auto& [a, b, g, reg, shift, rho, running, f, columns] = ports;
     new (self) Program{{}, constants, inputs, outputs, decode(setup), decode(step), Penalty(penalty),
-                       a, b, g, reg, shift, rho, running, f, columns};
+                       a, b, g, reg, shift, rho, running, f, columns, ascent};
     for (const int extent : extents) self->extents.push_back(Extent(extent));
   };
   nb::class_<Program>(module, "Program").def("__init__", create);

@@ -2,6 +2,7 @@
 #include "bindings/convert.h"
 #include "cpu/entry.h"
 #include "cpu/sweeper.h"
+#include "network/batch.h"
 
 using namespace torchot;
 using namespace torchot::bindings;
@@ -33,12 +34,42 @@ struct BoundSweeper {
   std::unique_ptr<cpu::BatchSweeper> sweeper;
 };
 
+// The size, the weights, the penalty and its strength.
+using SideTuple = std::tuple<Index, Address, int, double>;
+
+network::Side to_side(const SideTuple& tuple) {
+  const auto& [size, weights, penalty, rho] = tuple;
+  return {size, pointer<double>(weights), Penalty(penalty), rho};
+}
+
+void bind_networks(nb::module_& module) {
+  nb::class_<network::Batch>(module, "Networks")
+      .def("__init__", [](network::Batch* self, Index size, const SideTuple& rows, const SideTuple& columns, double tol,
+                          Index most_pivots, const std::array<Address, 7>& arrays) {
+        const auto& [f, g, spreads, pairs, masses, pivots, optimal] = arrays;
+        new (self) network::Batch(size, to_side(rows), to_side(columns), tol, most_pivots,
+                                  {pointer<double>(f), pointer<double>(g), pointer<double>(spreads), pointer<Index>(pairs),
+                                   pointer<double>(masses), pointer<Index>(pivots), pointer<bool>(optimal)});
+      })
+      .def("solve", [](network::Batch& self, const Settings& settings, Address costs) {
+        without_gil(settings, [&](const cpu::Context& context) { self.solve(context, pointer<double>(costs)); });
+      })
+      .def("improve", [](network::Batch& self, const Settings& settings, Address pairs, Address costs, Index count) {
+        bool goes_on = false;
+        without_gil(settings, [&](const cpu::Context& context) {
+          goes_on = self.improve(context, pointer<Index>(pairs), pointer<double>(costs), count);
+        });
+        return goes_on;
+      });
+}
+
 }  // namespace
 
 NB_MODULE(_cpu, module) {
   nb::set_leak_warnings(false);  // programs are cached for the life of the process
   cpu::make_fork_safe();
   bind_program(module);
+  bind_networks(module);
   module.def("instruction_sets", cpu::instruction_sets);
   module.def("has_threads", cpu::has_threads);
 

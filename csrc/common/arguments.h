@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <utility>
 
 #include "common/penalty.h"
 
@@ -27,7 +28,15 @@ struct Cost {
   Index x_batch_stride, y_batch_stride, row_stride, column_stride;
 };
 
-// With P = exp((u + v - C) / reg), what is computed for each row. Mirrored in torchot/_backends/native.py.
+inline Cost transposed(Cost cost) {
+  std::swap(cost.n, cost.m);
+  if (cost.metric == Metric::stored) std::swap(cost.row_stride, cost.column_stride);
+  else std::swap(cost.x, cost.y), std::swap(cost.x_batch_stride, cost.y_batch_stride);
+  return cost;
+}
+
+// With P = exp((u + v - C) / reg) and E = max(u + v - C, 0), what is computed for each row. Mirrored in
+// torchot/_backends/native.py.
 enum class Reduce : int {
   costs,      // C, (n, m)
   plan,       // P, (n, m)
@@ -35,6 +44,10 @@ enum class Reduce : int {
   hardmin,    // min_j C_ij - v_j, (n) in double
   product,    // (P C^power) right, (n, width)
   gradient,   // sum_j P_ij (left_i . right_j) cost_factor(C_ij) dC_ij / dx_i, (n, dim)
+  excess,     // the sums of E right, of E^2 and of E > 0, (n, 3)
+  project,    // the f for which max(f + v - C, 0) sums to u, (n) in double
+  nearest,    // the `width` columns of least C_ij - v_j, or -1, (n, width) as Index; on the CPU only
+  support,    // i * m + j where E > 0, from place left[i] up to left[i + 1] of `width`, all as Index; on the CPU only
 };
 
 struct Reduction {
@@ -48,6 +61,16 @@ struct Reduction {
   int power;
   void* out;
 };
+
+// The numbers for each row, unless the result is a matrix.
+inline Index outputs_of(const Cost& cost, const Reduction& reduction) {
+  if (reduction.kind == Reduce::product || reduction.kind == Reduce::nearest) return reduction.width;
+  return reduction.kind == Reduce::gradient ? cost.dim : reduction.kind == Reduce::excess ? 3 : 1;
+}
+
+TORCHOT_INLINE constexpr bool gives_doubles(Reduce kind) {
+  return kind == Reduce::softmin || kind == Reduce::hardmin || kind == Reduce::project;
+}
 
 // One pass that gives f = softmin(g + reg log b) and the column sums of the plan whose rows sum to
 // row_mass(a, f). Rows without weight get f = 0.

@@ -28,6 +28,7 @@ struct Program {
   Penalty penalty;
   int a, b, g, reg, shift, rho, running;  // read by the sweep
   int f, columns;                         // written by the sweep
+  int ascent;                             // written by the quadratic sweep, and -1 for the entropic one
 };
 
 // A (batch, extent) array or, where `data` is null, one number.

@@ -37,9 +37,10 @@ class Machine {
     execute(context, program_.setup);
     if (*at(program_.running) == 0) return;
     sweeper.load(context, item, at(program_.a), n_, at(program_.b), m_);
+    const Swept out{at(program_.f), at(program_.columns), program_.ascent < 0 ? nullptr : at(program_.ascent)};
     while (*at(program_.running) != 0 && !context.interrupt.raised()) {
       const Stage stage{program_.penalty, *at(program_.reg), *at(program_.shift), *at(program_.rho)};
-      sweeper.sweep(context, at(program_.g), stage, at(program_.f), at(program_.columns));
+      sweeper.sweep(context, at(program_.g), stage, out);
       execute(context, program_.step);
     }
   }
@@ -72,7 +73,7 @@ void iterate(const Context& context, const Cost& cost, const Program& program, c
   const Index share = budget_bytes / item_workers(context.threads, cost);
   for_each_item(context, cost, [&](const Context& inner, const NextItem& next) {
     Machine machine(cost, program);
-    const auto sweeper = Sweeper::create(cost, share);
+    const auto sweeper = (program.ascent < 0 ? Sweeper::create : Sweeper::create_quadratic)(cost, share);
     for (Index item; (item = next()) >= 0;) {
       machine.load(item, inputs);
       machine.run(inner, *sweeper, item);

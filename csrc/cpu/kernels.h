@@ -73,12 +73,21 @@ struct ReducePass {
   const double* u;
   const T* exponents;  // scale * v
   const T* zeros;
-  const T* left;
+  const void* left;
   const T* right;  // in panels
   Index width;
   int power;
   void* out;
   Index out_stride;
+};
+
+// One row's projection: its entries v_j - C_ij exceed `threshold` by `mass` in all. Those near enough are listed.
+template <class T>
+struct Projection {
+  double mass, threshold;
+  Index count;
+  std::int32_t* columns;
+  T* entries;
 };
 
 // A scalar register fills one vector, so that it combines with arrays at a stride of zero.
@@ -102,6 +111,7 @@ struct Kernels {
   void (*run)(const Instruction*, Index count, const Register*);
   void (*exp2)(double*, Index count);
   void (*log2)(double*, Index count);
+  void (*project)(const Rows<double>&, Index row, const double* offsets, double margin, double* scratch, Projection<double>* group);
 
   template <class T>
   const TypedKernels<T>& typed() const {

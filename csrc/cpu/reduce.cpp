@@ -26,7 +26,7 @@ class Reducer {
     const Index m = fills_matrix ? cost_.m : unpadded(v, cost_.m, -kInfinity);
     const double scale = reduction_.reg ? kLog2E / reduction_.reg[item] : 1;
 
-    const bool sorted = !fills_matrix && is_worth_sorting(cost_, n * m, kSortedPairs) && std::min(n, m) >= kSortedPoints;
+    const bool sorted = !fills_matrix && kind < Reduce::excess && is_worth_sorting(cost_, n * m, kSortedPairs) && std::min(n, m) >= kSortedPoints;
     if (sorted) sort(item, n, m);
     const Index *row_order = sorted ? row_order_.data() : nullptr, *column_order = sorted ? column_order_.data() : nullptr;
     const Rows<T> rows = item_rows(cost_, item, n, m, panels_, row_order, column_order);
@@ -41,12 +41,16 @@ class Reducer {
       boxes_.set_reach([&](Index j) { return exponents_[j] + slack; });
     }
     const Index width = reduction_.width;
+    if (kind == Reduce::support) {
+      return run_pass({rows, boxes_.view(), kind, scale, u, exponents_.data(), zeros_.data(),
+                       static_cast<const Index*>(reduction_.left) + item * (cost_.n + 1), nullptr, 0, 0,
+                       static_cast<Index*>(reduction_.out) + item * width, cost_.m});
+    }
     const T* const left = reduction_.left ? static_cast<const T*>(reduction_.left) + item * cost_.n * width : nullptr;
     if (reduction_.right) right_.pack(static_cast<const T*>(reduction_.right) + item * cost_.m * width, m, width, column_order);
 
-    const Index stride = fills_matrix ? cost_.m : kind == Reduce::gradient ? cost_.dim : kind == Reduce::product ? width : 1;
-    const bool in_double = kind == Reduce::softmin || kind == Reduce::hardmin;
-    const Index row_bytes = stride * (in_double ? sizeof(double) : sizeof(T));
+    const Index stride = fills_matrix ? cost_.m : outputs_of(cost_, reduction_);
+    const Index row_bytes = stride * (gives_doubles(kind) || kind == Reduce::nearest ? 8 : sizeof(T));
     char* const out = static_cast<char*>(reduction_.out) + item * cost_.n * row_bytes;
     std::memset(out + n * row_bytes, 0, (cost_.n - n) * row_bytes);
     run_pass({rows, boxes_.view(), kind, scale, u, exponents_.data(), zeros_.data(),
@@ -67,7 +71,7 @@ class Reducer {
     const int parts = useful_parts(context_.threads, n, row_work);
     scratch_.resize(std::max<std::size_t>(scratch_.size(), parts));
     for_each_part(context_, parts, [&](int part) {
-      T* const scratch = scratch_[part].reserve((2 * kGroup + 1) * round_up(pass.rows.m, kPanel));
+      T* const scratch = scratch_[part].reserve((2 * kGroup + 1) * round_up(pass.rows.m, kPanel) + pass.width);
       Pacer pacer;
       for (Index row = part * kBlock; row < n; row += parts * kBlock) {
         context_.kernels.typed<T>().reduce(pass, row, std::min(row + kBlock, n), scratch);

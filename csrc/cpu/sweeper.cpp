@@ -40,7 +40,7 @@ class TypedSweeper final : public Sweeper {
     anchor_reg_ = 0;
   }
 
-  void sweep(const Context& context, const double* g, const Stage& stage, double* f, double* columns) override {
+  void sweep(const Context& context, const double* g, const Stage& stage, const Swept& out) override {
     const double reg = stage.reg, scale = kLog2E / reg;
     const bool rebuild = reg != anchor_reg_ || !measure_drift(g, scale);
     if (rebuild) set_anchor(g, reg, scale);
@@ -54,11 +54,11 @@ class TypedSweeper final : public Sweeper {
 
     context.kernels.log2(row_sum_.data(), rows_.n);
     const double unit = reg * kLn2;
-    for (Index i = 0; i < rows_.n; ++i) f[row_order_[i]] = -unit * (row_max_[i] + row_sum_[i] + drift_centre_);
+    for (Index i = 0; i < rows_.n; ++i) out.f[row_order_[i]] = -unit * (row_max_[i] + row_sum_[i] + drift_centre_);
     double* const totals = parts_[0].totals.data();
     for (std::size_t part = 1; part < parts_.size(); ++part)
       for (Index j = 0; j < rows_.m; ++j) totals[j] += parts_[part].totals[j];
-    for (Index j = 0; j < rows_.m; ++j) columns[column_order_[j]] = totals[j] * moved_[j];
+    for (Index j = 0; j < rows_.m; ++j) out.columns[column_order_[j]] = totals[j] * moved_[j];
   }
 
  private:
@@ -176,7 +176,7 @@ void BatchSweeper::sweep(const Context& context, const Sweep& arguments) {
     for (Index item; (item = next()) >= 0;) {
       if (!arguments.running[item]) continue;
       const Stage stage{arguments.penalty, arguments.reg[item], arguments.shift[item], arguments.rho[item]};
-      items_[item]->sweep(inner, arguments.g + item * m, stage, arguments.f + item * n, arguments.columns + item * m);
+      items_[item]->sweep(inner, arguments.g + item * m, stage, {arguments.f + item * n, arguments.columns + item * m, nullptr});
     }
   });
 }

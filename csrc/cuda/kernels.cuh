@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cuda/interpret.cuh"
+#include "cuda/project.cuh"
 #include "cuda/sweep.cuh"
 
 #define TORCHOT_KERNEL __global__ void __launch_bounds__(kThreads, 1)
@@ -55,6 +56,13 @@ TORCHOT_KERNEL merge_splits(const __grid_constant__ ReduceArguments<T> task) {
     if constexpr (kIsMinimum<kind>) static_cast<double*>(task.reduction.out)[k] = -result / pass.scale(k / pass.cost.n);
     else static_cast<T*>(task.reduction.out)[k] = T(result);
   }
+}
+
+template <class T>
+TORCHOT_KERNEL project_tiles(const __grid_constant__ ReduceArguments<T> task) {
+  const Index tiles = ceil_div(task.pass.cost.n, kTile);
+  TORCHOT_FOR_BLOCKS(job, task.pass.cost.batch * tiles)
+    project_rows(task.pass, job / tiles, job % tiles * kTile, static_cast<double*>(task.reduction.out));
 }
 
 enum class PointStage { begin_column, end_row, end_column };

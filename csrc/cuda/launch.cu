@@ -29,13 +29,6 @@ Index tile_bytes(const Cost& cost) {
   return kBeforeTile * sizeof(double) + lines * kPitch * (cost.is_double ? 8 : 4);
 }
 
-Cost transposed(Cost cost) {
-  std::swap(cost.n, cost.m);
-  if (cost.metric == Metric::stored) std::swap(cost.row_stride, cost.column_stride);
-  else std::swap(cost.x, cost.y), std::swap(cost.x_batch_stride, cost.y_batch_stride);
-  return cost;
-}
-
 // Few rows leave most of the device idle, so their columns are shared out.
 Index splits_for(const Device& device, const Cost& cost, Index outputs) {
   const Index jobs = std::max<Index>(cost.batch * ceil_div(cost.n, kTile) * ceil_div(outputs, kMicro), 1);
@@ -45,10 +38,6 @@ Index splits_for(const Device& device, const Cost& cost, Index outputs) {
 Index box_numbers(const Device& device, const Cost& cost) {
   const bool prunes = device.prunes && cost.metric != Metric::stored && cost.dim <= kBoxDim && !is_small(device, cost);
   return prunes ? ceil_div(cost.m, kTile) * kBoxSize : 0;
-}
-
-Index outputs_of(const Cost& cost, const Reduction& reduction) {
-  return reduction.kind == Reduce::product ? reduction.width : reduction.kind == Reduce::gradient ? cost.dim : 1;
 }
 
 template <Reduce kind, class T, bool plain = false>
@@ -84,6 +73,11 @@ void reduce_typed(const Device& device, const Cost& cost, const Reduction& reduc
     case Reduce::hardmin: return reduce_kind<Reduce::hardmin>(device, task);
     case Reduce::product: return reduce_kind<Reduce::product>(device, task);
     case Reduce::gradient: return reduce_kind<Reduce::gradient>(device, task);
+    case Reduce::excess: return reduce_kind<Reduce::excess>(device, task);
+    case Reduce::project:
+      launch(device, scale_offsets<T>, blocks_for(cost.batch * cost.m), 0, task);
+      return launch(device, project_tiles<T>, cost.batch * ceil_div(cost.n, kTile), tile_bytes(cost), task);
+    default: throw std::invalid_argument("this reduction has no CUDA kernel");
   }
 }
 

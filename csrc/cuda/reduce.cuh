@@ -65,7 +65,7 @@ class Job {
     const Index tiles = ceil_div(cost_.m, kTile), first = tiles * split_ / pass_.splits;
     const Index end = tiles * (split_ + 1) / pass_.splits;
     const bool wanted = kWritesMatrix || has_rows();
-    const Pruner<T> pruner(cost_, kWritesMatrix || !wanted ? nullptr : pass_.boxes, pass_.exponents, item_, row_, scale_, kind == Reduce::hardmin);
+    const Pruner<T> pruner(cost_, kWritesMatrix || kind == Reduce::excess || !wanted ? nullptr : pass_.boxes, pass_.exponents, item_, row_, scale_, kind == Reduce::hardmin);
     for (Index start = first; start < end; start += kRun) {
       TORCHOT_EACH(r) {
         tops_[r] = -T(kInfinity);
@@ -109,6 +109,7 @@ class Job {
     else cost_tile(cost_, item_, row_, column, costs);
     TORCHOT_EACH(r) {
       if constexpr (kIsMinimum<kind>) add_to_minimum(r, offsets, costs[r]);
+      else if constexpr (kind == Reduce::excess) TORCHOT_EACH(c) add_excess(r, column + micro_column(c), offsets[c] - costs[r][c]);
       else TORCHOT_EACH(c) add_pair(r, column + micro_column(c), offsets[c], costs[r][c]);
     }
   }
@@ -123,6 +124,12 @@ class Job {
       TORCHOT_EACH(c) sums_[r][0] += Math<T>::exp2(exponents[c] - base);
     }
     tops_[r] = top;
+  }
+
+  TORCHOT_DEVICE void add_excess(int r, Index j, T entry) {
+    if (entry <= -shifts_[r]) return;
+    const T excess = entry + shifts_[r];
+    sums_[r][0] += excess * pass_.right[flat_column(j)], sums_[r][1] += excess * excess, sums_[r][2] += 1;
   }
 
   // For a gradient, `value` is the sum over coordinates; otherwise it is the cost.

@@ -50,6 +50,11 @@ class Cost(NamedTuple):
             geometry = self.spec.form.bind(tensors, stored if stored.numel() else None)
         return reselect(NAMES[backend], geometry, self.spec.tol), geometry
 
+    def open_exactly(self) -> tuple[Backend, Geometry]:
+        """In the widest type, and without fast summation."""
+        backend, geometry = self.widened().open()
+        return reselect("auto", geometry, 0) if backend.sum_error else backend, geometry
+
 
 def route_of(batch: int, wide: bool, backend: Backend) -> Tensor:
     return torch.tensor([wide, NAMES.index(backend.name)], device="cpu").expand(batch, 2)
@@ -79,6 +84,8 @@ def partial_gradients(
             views = [primals[place].view_as(primals[place]) if keep else primals[place].detach() for place in places]
             views = [view if view.requires_grad else view.detach().requires_grad_() for view in views]
             live = [pair for pair in zip(of_wanted(*views), cotangents, strict=True) if pair[0].requires_grad]
+        if not live:
+            return [torch.zeros_like(x) if want else None for x, want in zip(primals, wanted, strict=True)]
         found = torch.autograd.grad(
             [x for x, _ in live], views, [x for _, x in live], create_graph=keep, materialize_grads=True
         )

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchot._geometry.base import TILE_ELEMENTS, WHOLE, Geometry, Tile
 from torchot._geometry.clouds import CloudGeometry
-from torchot._geometry.matrix import MatrixGeometry
-from torchot._numerics import matmul, weighted
+from torchot._geometry.matrix import MatrixGeometry, ScannedGeometry
+from torchot._numerics import device_memory, matmul, total, weighted
 from torchot._penalties import EXACT, MOST_MASS, Penalty
 from torchot._program import Program
 
@@ -38,7 +38,18 @@ class Iterate(NamedTuple):
         return torch.where(a == 0, 0, masses.clamp_max(MOST_MASS))
 
 
-Sweeper = Callable[[Iterate], tuple[Tensor, Tensor]]
+Sweeper = Callable[[Iterate], tuple[Tensor, ...]]
+# At this reg, the Gibbs kernel of any finite cost is 1.
+_FLAT_REG = {torch.float32: 1e30, torch.float64: 1e150}
+_PAIR_BYTES = 100  # what a listed pair costs on its way to a gradient
+
+
+class Excess(NamedTuple):
+    """Row sums of E = max(u ⊕ v − C, 0), of E², and of E > 0."""
+
+    sums: Tensor
+    squares: Tensor
+    counts: Tensor
 
 
 class Limit(NamedTuple):
@@ -119,6 +130,59 @@ class Backend(ABC):
     def product(self, geometry: Geometry, gibbs: Gibbs, right: Tensor, power: int = 0) -> Tensor:
         """(P · C^power) @ right, from (batch, m, k) to (batch, n, k)."""
         return self._rows(geometry, lambda part, tile: self._product(part, gibbs.at(tile), right[tile.items], power))
+
+    def bilinear(self, geometry: Geometry, p: Tensor, q: Tensor) -> Tensor:
+        """pᵀ C q for p, q ≥ 0, (batch, 1). It is +inf if they meet in a forbidden pair."""
+        if isinstance(geometry, ScannedGeometry):
+            rows = self._gather(geometry, lambda tile: weighted(q[tile.items][:, None], geometry.block(tile)).sum(2))
+            return total(weighted(p, rows))
+        flat = Gibbs(torch.zeros_like(p), torch.zeros_like(q), torch.full_like(p[:, :1], _FLAT_REG[geometry.dtype]))
+        return total(p * self.product(geometry, flat, q[..., None].to(geometry.dtype), power=1)[..., 0])
+
+    def excess(self, geometry: Geometry, u: Tensor, v: Tensor, right: Tensor | None = None) -> Excess:
+        """``right``, (batch, m), weighs the columns of the first sum."""
+        factors = (torch.ones_like(v) if right is None else right).to(geometry.dtype)[..., None]
+        found = self._rows(geometry, lambda part, tile: self._excess(part, u[tile], v[tile.items], factors[tile.items]))
+        return Excess(*found.to(u.dtype).unbind(2))
+
+    def project(self, geometry: Geometry, v: Tensor, masses: Tensor) -> Tensor:
+        """The f for which the rows of max(f ⊕ v − C, 0) sum to ``masses``: their projection onto a simplex."""
+        return self._rows(geometry, lambda part, tile: self._project(part, v[tile.items], masses[tile]))
+
+    def nearest(self, geometry: Geometry, v: Tensor, count: int) -> Tensor:
+        """The columns of least Cᵢⱼ − vⱼ, (batch, n, count), with −1 where that is not finite."""
+        return self._gather(
+            geometry, lambda tile: self._nearest(MatrixGeometry(geometry.block(tile)), v[tile.items], count)
+        )
+
+    def support(self, geometry: Geometry, u: Tensor, v: Tensor) -> Tensor:
+        """The pairs with u ⊕ v > C, as ``Entries`` lists them."""
+        counts = self.excess(geometry, u, v).counts.long()
+        places = torch.nn.functional.pad(counts.cumsum(1), (1, 0))
+        longest = max(places[:, -1].tolist(), default=0)
+        if geometry.batch * longest * _PAIR_BYTES > device_memory(geometry.device):
+            raise MemoryError(f"this plan has {longest:,} entries that are not zero, which is too many; lower reg")
+        pairs = torch.full((geometry.batch, max(longest, 1)), -1, device=geometry.device)
+        self._list_support(geometry, u, v, places, pairs)
+        return pairs
+
+    def _list_support(self, geometry: Geometry, u: Tensor, v: Tensor, places: Tensor, pairs: Tensor) -> None:
+        for tile in self._tiles(geometry):
+            inside = (v[tile.items][:, None].to(geometry.dtype) - geometry.block(tile)) > -u[tile][..., None]
+            item, row, column = inside.nonzero(as_tuple=True)
+            rank, item, row = inside.cumsum(2)[inside] - 1, item + tile.items.start, row + tile.rows.start
+            fits = rank < places[item, row + 1] - places[item, row]  # a pair within rounding of zero may be uncounted
+            pairs[item[fits], (places[item, row] + rank)[fits]] = (row * geometry.m + column)[fits]
+
+    def _nearest(self, geometry: Geometry, v: Tensor, count: int) -> Tensor:
+        least, columns = (geometry.block(WHOLE) - v[:, None].to(geometry.dtype)).topk(count, 2, largest=False)
+        return torch.where(least < torch.inf, columns, -1)
+
+    def _excess(self, geometry: Geometry, u: Tensor, v: Tensor, right: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _project(self, geometry: Geometry, v: Tensor, masses: Tensor) -> Tensor:
+        raise NotImplementedError
 
     def pull_back(
         self,

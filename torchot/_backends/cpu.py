@@ -13,6 +13,7 @@ from torchot._backends.base import Iterate, Limit, Sweeper
 from torchot._backends.native import (
     Layout,
     NativeBackend,
+    Reduce,
     addresses,
     dense_array,
     lay_out,
@@ -44,6 +45,24 @@ class CpuBackend(NativeBackend):
 
     def _launch(self, device: torch.device, layout: Layout, reduction: tuple[int, ...]) -> None:
         self.module.reduce(self.settings(), layout.fields, reduction)
+
+    def nearest(self, geometry: Geometry, v: Tensor, count: int) -> Tensor:
+        return self._rows(geometry, lambda part, tile: self._nearest(part, v[tile.items], count))
+
+    def _nearest(self, geometry: Geometry, v: Tensor, count: int) -> Tensor:
+        v = dense_array(v, torch.float64, geometry.batch, geometry.m)
+        out = v.new_empty(geometry.batch, geometry.n, count, dtype=torch.int64)
+        reduction = (Reduce.NEAREST.value, 0, v.data_ptr(), 0, 0, 0, count, 0, out.data_ptr())
+        self._launch(geometry.device, lay_out(geometry), reduction)
+        return out
+
+    def _list_support(self, geometry: Geometry, u: Tensor, v: Tensor, places: Tensor, pairs: Tensor) -> None:
+        if not self._takes_whole(geometry):
+            return super()._list_support(geometry, u, v, places, pairs)
+        u, v = (dense_array(x, torch.float64, geometry.batch, k) for x, k in ((u, geometry.n), (v, geometry.m)))
+        arrays = (u.data_ptr(), v.data_ptr(), 0, places.data_ptr(), 0)
+        reduction = (Reduce.SUPPORT.value, *arrays, pairs.shape[1], 0, pairs.data_ptr())
+        return self._launch(geometry.device, lay_out(geometry), reduction)
 
     def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
         batch, layout = geometry.batch, lay_out(geometry)

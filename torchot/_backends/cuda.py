@@ -92,7 +92,8 @@ class CudaBackend(NativeBackend):
         return sweep
 
     def runs(self, geometry: Geometry, program: Program) -> bool:
-        return self._takes_whole(geometry) and program.extents.count(Extent.SCALAR) <= self.module.MOST_SCALARS
+        fits = program.extents.count(Extent.SCALAR) <= self.module.MOST_SCALARS
+        return self._takes_whole(geometry) and fits and program.ascent < 0
 
     def run(self, geometry: Geometry, program: Program, inputs: Sequence[Tensor | float], limit: Limit) -> list[Tensor]:
         device, layout = geometry.device, lay_out(geometry)

@@ -7,6 +7,10 @@ from torch import Tensor
 
 from torchot._backends.base import Backend, Gibbs, Iterate, Sweeper
 from torchot._geometry.base import WHOLE, Geometry
+from torchot._numerics import matmul
+
+# Each step at least halves the count of entries or their surplus, so this is past rounding for any real row.
+_MOST_PROJECTION_STEPS = 40
 
 
 def _exponents(geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
@@ -52,3 +56,27 @@ class DenseBackend(Backend):
     def _plan(self, geometry: Geometry, gibbs: Gibbs) -> Tensor:
         u, v, reg = gibbs
         return _exp_(_exponents(geometry, v, reg).add_((u / reg).to(geometry.dtype)[..., None]))
+
+    def _excess(self, geometry: Geometry, u: Tensor, v: Tensor, right: Tensor) -> Tensor:
+        over = (
+            (v[:, None].to(geometry.dtype) - geometry.block(WHOLE)).add_(u[..., None].to(geometry.dtype)).clamp_min_(0)
+        )
+        return torch.stack([matmul(over, right)[..., 0], torch.linalg.vecdot(over, over), over.sign().sum(2)], 2)
+
+    def _project(self, geometry: Geometry, v: Tensor, masses: Tensor) -> Tensor:
+        """Newton's method on the threshold drops entries for good at each step, so it ends exactly."""
+        entries = v[:, None].to(geometry.dtype) - geometry.block(WHOLE)
+        tops, masses = entries.amax(2, keepdim=True), masses[..., None].to(geometry.dtype)
+        depths, counts = masses, torch.full_like(masses, math.inf)
+        entries.sub_(tops.nan_to_num(math.nan, math.inf, 0))
+        for _ in range(min(geometry.m, _MOST_PROJECTION_STEPS)):
+            over = (entries + depths).clamp_min_(0)
+            sums, inside = over.sum(2, keepdim=True), over.sign_().sum(2, keepdim=True)
+            moves = (inside > 0) & (inside < counts)
+            if moves.is_cpu and not moves.any():
+                break
+            depths, counts = (
+                torch.where(moves, depths - (sums - masses) / inside, depths),
+                torch.minimum(inside, counts),
+            )
+        return (depths.to(v.dtype) - tops)[..., 0]

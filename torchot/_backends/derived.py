@@ -1,5 +1,6 @@
 """Backends that are built on another one."""
 
+import torch
 from torch import Tensor
 
 from torchot._backends.base import Backend, Gibbs, Sweeper, sweeper_by_softmins
@@ -29,3 +30,9 @@ class DerivedBackend(Backend):
 
     def _plan(self, geometry: Geometry, gibbs: Gibbs) -> Tensor:
         return self.inner.plan(geometry, gibbs)
+
+    def _excess(self, geometry: Geometry, u: Tensor, v: Tensor, right: Tensor) -> Tensor:
+        return torch.stack(self.inner.excess(geometry, u, v, right[..., 0]), 2)
+
+    def _project(self, geometry: Geometry, v: Tensor, masses: Tensor) -> Tensor:
+        return self.inner.project(geometry, v, masses)

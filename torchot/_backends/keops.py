@@ -74,6 +74,11 @@ class _Formulas:
         return (self.exponents(gibbs.v, gibbs.reg) + self.of_rows(gibbs.u / gibbs.reg)).exp()
 
 
+def _is_thin(geometry: Geometry) -> bool:
+    """KeOps takes a single point for a parameter, and loses its axis. One row or column needs no lazy tensor."""
+    return min(geometry.n, geometry.m) == 1
+
+
 class KeopsBackend(DerivedBackend):
     """A plan, which has n × m entries whatever computes it, is left to the dense backend."""
 
@@ -82,14 +87,20 @@ class KeopsBackend(DerivedBackend):
         self.name, self.lazy_tensor = "keops", lazy_tensor
 
     def _softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
+        if _is_thin(geometry):
+            return self.inner.softmin(geometry, v, reg)
         logs = _Formulas(self.lazy_tensor, geometry).exponents(v, reg).logsumexp(dim=2)[..., 0]
         return -reg * torch.where(logs < _NOTHING / 2, -math.inf, logs)
 
     def _hardmin(self, geometry: Geometry, v: Tensor) -> Tensor:
+        if _is_thin(geometry):
+            return self.inner.hardmin(geometry, v)
         formulas = _Formulas(self.lazy_tensor, geometry)
         return (formulas.costs() - formulas.of_columns(v)).min(dim=2)[..., 0].to(v.dtype)
 
     def _product(self, geometry: Geometry, gibbs: Gibbs, right: Tensor, power: int) -> Tensor:
+        if _is_thin(geometry):
+            return self.inner.product(geometry, gibbs, right, power)
         formulas = _Formulas(self.lazy_tensor, geometry)
         plan = formulas.plan(gibbs) * formulas.costs() ** power if power else formulas.plan(gibbs)
         return (plan * formulas.of_columns(right)).sum(dim=2)
@@ -97,6 +108,8 @@ class KeopsBackend(DerivedBackend):
     def pull_back(
         self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int, wanted: Sequence[bool]
     ) -> list[Tensor | None]:
+        if _is_thin(geometry):
+            return self.inner.pull_back(geometry, gibbs, left, right, power, wanted)
         return pull_back_by_rows(self._pull_rows, geometry, gibbs, left, right, power, wanted)
 
     def _pull_rows(self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int) -> Tensor:

@@ -22,7 +22,7 @@ _NARROW = 16
 
 
 class Reduce(IntEnum):
-    COSTS, PLAN, SOFTMIN, HARDMIN, PRODUCT, GRADIENT = range(6)
+    COSTS, PLAN, SOFTMIN, HARDMIN, PRODUCT, GRADIENT, EXCESS, PROJECT, NEAREST, SUPPORT = range(10)
 
 
 class Layout(NamedTuple):
@@ -149,6 +149,12 @@ class NativeBackend(Backend):
 
     def _plan(self, geometry: Geometry, gibbs: Gibbs) -> Tensor:
         return self._reduce(Reduce.PLAN, geometry, geometry.m, *gibbs)
+
+    def _excess(self, geometry: Geometry, u: Tensor, v: Tensor, right: Tensor) -> Tensor:
+        return self._reduce(Reduce.EXCESS, geometry, 3, u, v, right=right)
+
+    def _project(self, geometry: Geometry, v: Tensor, masses: Tensor) -> Tensor:
+        return self._reduce(Reduce.PROJECT, geometry, None, masses, v)
 
     def _product(self, geometry: Geometry, gibbs: Gibbs, right: Tensor, power: int) -> Tensor:
         if right.shape[2] <= _NARROW:

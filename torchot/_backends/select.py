@@ -82,6 +82,14 @@ def worth_storing(name: str, geometry: Geometry) -> bool:
     return geometry.fits_budget() and not (is_cheap and name != "dense" and _is_built(geometry.device))
 
 
+def widen(name: str, backend: Backend, geometry: Geometry) -> Geometry:
+    """The geometry in the widest type, with its cost stored if that is worth it."""
+    wide = geometry.widened()
+    if worth_storing(name, wide):
+        wide = wide.form.bind(wide.tensors, backend.costs(wide))
+    return wide
+
+
 def _is_built(device: torch.device) -> bool:
     return device.type in ("cpu", "cuda") and load_extension(f"_{device.type}")[0] is not None
 

@@ -54,6 +54,10 @@ class ShardedBackend(DerivedBackend):
             return sharded.shard.join(self.inner.hardmin(sharded.local, v))
         return sharded.shard.stack(self.inner.hardmin(sharded.local.transposed(), v[:, sharded.own])).amin(0)
 
+    def bilinear(self, geometry: Geometry, p: Tensor, q: Tensor) -> Tensor:
+        sharded = _sharded(geometry)
+        return sharded.shard.sum(self.inner.bilinear(sharded.local, p[:, sharded.own], q))
+
     def _plan(self, geometry: Geometry, gibbs: Gibbs) -> Tensor:
         raise ValueError("with a process_group no rank holds the whole plan; use Newton(matrix_free=True)")
 

@@ -54,6 +54,8 @@ def _answers(backend: Backend, geometry: Geometry) -> Iterator[tuple[str, Tensor
     gibbs, left, right = Gibbs(a, b, reg), a[..., None].to(geometry.dtype), b[..., None].to(geometry.dtype)
     yield "the softmin", backend.softmin(geometry, b, reg)
     yield "the c-transform", backend.hardmin(geometry, b)
+    yield "the thresholded sums", torch.stack(backend.excess(geometry, a + 0.3, b)[:2])
+    yield "the projection", backend.project(geometry, b, 30 * a)
     yield "the plan", backend.plan(geometry, gibbs)
     yield "a product", backend.product(geometry, gibbs, right, 1)
     for gradient in backend.pull_back(geometry, gibbs, left, right, 0, [True] * len(geometry.tensors)):

@@ -48,3 +48,13 @@ class Coupling(ABC):
     @abstractmethod
     def average(self, side: int, vectors: Tensor) -> Tensor:
         """``apply``, divided by the marginal."""
+
+    @abstractmethod
+    def bounds(self) -> Sequence[Tensor]:
+        """On the unregularised cost of a balanced problem."""
+
+    def nonzeros(self) -> tuple[Tensor, Tensor]:
+        """The plan's indices (item, row, column), as (3, k), and its entries there."""
+        plan = self.plan()
+        places = plan.nonzero(as_tuple=True)
+        return torch.stack(places), plan[places]

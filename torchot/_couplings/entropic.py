@@ -10,11 +10,19 @@ from torchot._autograd.cost import Cost
 from torchot._autograd.envelope import Envelope
 from torchot._autograd.gibbs import product, softmin
 from torchot._autograd.implicit import solved_potentials
+from torchot._autograd.kernel import kernel
 from torchot._autograd.plan import dense_plan
+from torchot._certificates import entropic_bounds
 from torchot._couplings.base import Coupling
 from torchot._geometry.sharded import Sharded
 from torchot._numerics import total
 from torchot._penalties import TINY
+from torchot._spec import Spec
+
+
+@kernel(lambda spec, a, *_: [a.new_empty(len(a), 1), a.new_empty(len(a), 1)])
+def _entropic_bounds(spec: Spec, *tensors: Tensor) -> list[Tensor]:
+    return entropic_bounds(*Cost(spec, tensors[5:]).open_exactly(), *tensors[:5])
 
 
 class Entropic(Coupling):
@@ -68,3 +76,7 @@ class Entropic(Coupling):
         right = torch.cat([factors, factors * (vectors - centre)], 2)
         sums = product(cost, own, other, reg, right, flipped=side == 1)
         return centre + sums[..., 1:] / torch.where(sums[..., :1] == 0, 1, sums[..., :1])
+
+    def bounds(self) -> Sequence[Tensor]:
+        tensors = (*self.term.weights(), self.solution.f, self.solution.g, self.term.reg, *self.cost.operands)
+        return _entropic_bounds(self.term.spec, (), *tensors)

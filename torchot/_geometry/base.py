@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchot._numerics import memory_budget
+from torchot._numerics import memory_budget, wide_dtype
 
 TILE_ELEMENTS = 1 << 22
 
@@ -75,6 +75,18 @@ class Geometry(ABC):
     def pull_back(self, tile: Tile, weights: Tensor, gradients: Sequence[Tensor | None]) -> None:
         """Adds the gradient of Σ weights · C over the tile to those ``gradients`` that are given."""
 
+    def pair_costs(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """The costs of the pairs that two (batch, k) indices list, in differentiable operations."""
+        raise NotImplementedError
+
+    def of_rows(self, rows: Tensor) -> "Geometry":
+        """The cost of these rows alone."""
+        stored = None if self.stored is None else self.stored[:, rows]
+        return self.form.bind([self.tensors[0][:, rows], *self.tensors[1:]], stored)
+
+    def cancellation(self) -> Tensor | float:
+        return 0.0
+
     @property
     def footprint(self) -> int:
         """How many numbers ``compute`` holds for each pair."""
@@ -110,5 +122,7 @@ class Geometry(ABC):
         return costs
 
     def widened(self) -> "Geometry":
-        """The same cost, computed in float64."""
+        """The same cost, computed in the device's widest type."""
+        if self.dtype == wide_dtype(self.device):
+            return self
         return self.form.bind([tensor.double() for tensor in self.tensors])

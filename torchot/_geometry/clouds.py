@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._geometry.base import Coarse, Geometry, Survey, Tile
+from torchot._geometry.base import TILE_ELEMENTS, Coarse, Geometry, Survey, Tile
 from torchot._geometry.cells import clusters, merge
 from torchot._geometry.matrix import describe_item
 from torchot._geometry.metrics import Kind, Metric
@@ -29,6 +29,10 @@ def check_points(name: str, points: Tensor) -> None:
             f"{name} holds {points[item, point, coordinate].item()} in point {point}"
             f"{describe_item(item, len(points))}; coordinates must be finite"
         )
+
+
+def points_at(points: Tensor, index: Tensor) -> Tensor:
+    return points.gather(1, index[..., None].expand(-1, -1, points.shape[2]))
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,15 @@ class CloudGeometry(Geometry):
         (x, y), (x_norms, y_norms) = self._centred, self._squared_norms
         norms = x_norms[tile].unsqueeze(2) + y_norms[tile.items].unsqueeze(1)
         return add_product_(norms, x[tile], y[tile.items].mT, -2)
+
+    def pair_costs(self, rows: Tensor, columns: Tensor) -> Tensor:
+        step = max(1, TILE_ELEMENTS // (max(self.batch, 1) * self.dim))
+        blocks = zip(rows.split(step, 1), columns.split(step, 1), strict=True)
+        sums = [self.metric.term(points_at(self.x, i) - points_at(self.y, j)).sum(2) for i, j in blocks]
+        return self.metric.profile(torch.cat(sums, 1))
+
+    def cancellation(self) -> Tensor | float:
+        return self._survey.cancellation
 
     def pull_back(self, tile: Tile, weights: Tensor, gradients: Sequence[Tensor | None]) -> None:
         in_x, in_y = gradients

@@ -101,6 +101,12 @@ class MatrixGeometry(ScannedGeometry):
     def compute(self, tile: Tile) -> Tensor:
         return self.tensors[0][tile]
 
+    def pair_costs(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.tensors[0][torch.arange(self.batch, device=self.device)[:, None], rows, columns]
+
+    def of_rows(self, rows: Tensor) -> Geometry:
+        return self.form.bind([self.tensors[0][:, rows]])
+
     def transposed(self) -> Geometry:
         return self.form.bind([self.tensors[0].mT])
 

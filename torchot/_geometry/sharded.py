@@ -57,6 +57,10 @@ class ShardedGeometry(Geometry):
         spread, cancellation = self.local.survey(reg)
         return Survey(*(self.shard.stack(own + 0 * reg).amax(0) for own in (spread, cancellation)))
 
+    def cancellation(self) -> Tensor | float:
+        own = self.local.cancellation()
+        return self.shard.stack(own).amax(0) if isinstance(own, Tensor) else own
+
     def check(self, a: Tensor, b: Tensor, exact: tuple[bool, bool]) -> None:
         with agreement(self.shard.group):  # a column may have its only partners on another rank
             self.local.check(a[:, self.own], b, (exact[0], False))

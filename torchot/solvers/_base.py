@@ -17,8 +17,15 @@ from torchot._numerics import no_autocast
 from torchot._problem import Problem, Solution, Term, term_of
 from torchot._result import OTResult
 from torchot._spec import Spec
+from torchot.solvers._accuracy import anneal
 
 SOLVERS: dict[str, type["Solver"]] = {}
+
+
+def switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return value
 
 
 class Solver(torch.nn.Module):
@@ -40,6 +47,10 @@ class Solver(torch.nn.Module):
     def _refuse(self, spec: Spec) -> None:
         """Raises if this method cannot solve such a problem."""
 
+    def _plan_sizes(self, n: int, m: int) -> tuple[int, int]:
+        """The lengths of a solution's ``pairs`` and ``masses``."""
+        return 0, 0
+
     def _solve(self, term: Term, backend: Backend, geometry: Geometry) -> Solution:
         raise NotImplementedError
 
@@ -56,6 +67,13 @@ class Solver(torch.nn.Module):
             solutions = [Solution(*traced_solve(term.spec.plain(), term.operands)) for term in terms]
         else:
             solutions = [Solution(*solve_term(term.spec, (), *term.operands)) for term in terms]
+        if terms[0].spec.accuracy is not None:
+            terms = tuple(
+                [
+                    Term(term.spec, term.a, term.b, found.reg, term.start, term.tensors)
+                    for term, found in zip(terms, solutions, strict=True)
+                ]
+            )
         return OTResult(Problem(terms, problem.layout, problem.points), solutions)
 
 
@@ -68,7 +86,7 @@ def solver_from_plain(plain: tuple[Any, ...]) -> Solver:
         if len(_instances) > 256:
             _instances.clear()
         kind = SOLVERS[plain[0]]
-        return _instances.setdefault(plain, kind(**dict(zip(kind._setting_names, plain[1:], strict=True))))
+        return _instances.setdefault(plain, kind(**dict(zip(kind._setting_names, plain[1:], strict=False))))
     return _instances[plain]
 
 
@@ -76,13 +94,17 @@ def _empty_solution(spec: Spec, *operands: Tensor) -> Sequence[Tensor]:
     term = term_of(spec, operands)
     geometry = spec.form.bind(term.tensors)
     batch, like = geometry.batch, term.reg
-    kept = (geometry.n, geometry.m) if worth_storing(spec.backend, geometry) else (0, 0)
+    kept = (geometry.n, geometry.m) if spec.entropic and worth_storing(spec.backend, geometry) else (0, 0)
+    pairs, masses = solver_from_plain(spec.solver)._plan_sizes(geometry.n, geometry.m)
     return (
         like.new_empty(batch, geometry.n),
         like.new_empty(batch, geometry.m),
         *(like.new_empty(batch, 1, dtype=dtype) for dtype in (None, None, None, torch.bool, torch.int64)),
         torch.empty(batch, 2, dtype=torch.int64, device="cpu"),
         like.new_empty(batch, *kept, dtype=geometry.dtype),
+        like.new_empty(batch, int(spec.accuracy is not None)),
+        like.new_empty(batch, pairs, dtype=torch.int64),
+        like.new_empty(batch, masses),
     )
 
 
@@ -94,10 +116,12 @@ def solve_term(spec: Spec, *operands: Tensor) -> Sequence[Tensor]:
     if geometry.batch == 0:
         return Solution(*_empty_solution(spec, *operands))._replace(route=route_of(0, False, backend))
     with no_autocast(geometry.device):
-        if worth_storing(spec.backend, geometry):
+        if spec.entropic and worth_storing(spec.backend, geometry):
             stored = geometry.stored = backend.costs(geometry)
         else:
             stored = term.tensors[0].new_empty(geometry.batch, 0, 0)
         if spec.check:
             check_values(term, geometry)
-        return solver_from_plain(spec.solver)._solve(term, backend, geometry)._replace(stored=stored)
+        solve = solver_from_plain(spec.solver)._solve
+        found = solve(term, backend, geometry) if spec.accuracy is None else anneal(solve, term, backend, geometry)
+        return found._replace(stored=stored)

@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 import torch
@@ -12,21 +12,22 @@ from torch import Tensor
 from torchot._autograd.cost import route_of
 from torchot._backends.base import Backend, Limit, Sweeper
 from torchot._backends.fastsum import Unserved
-from torchot._backends.select import fast_summation, select, worth_storing
+from torchot._backends.select import fast_summation, select, widen
 from torchot._backends.sharded import ShardedBackend
 from torchot._geometry.base import Geometry
 from torchot._geometry.sharded import ShardedGeometry
 from torchot._numerics import total, wide_dtype
 from torchot._problem import Solution, Term
 from torchot._program import Program
+from torchot._spec import Spec
 from torchot.solvers._base import Solver, solver_from_plain
 from torchot.solvers._loops import record, run_in_torch
 from torchot.solvers._multiscale import coarse_start
-from torchot.solvers._objectives import Measures, Relaxed
-from torchot.solvers._progress import report_failure, true_value, watching
-from torchot.solvers._recurrence import COOLING, Givens, Memory, Method, Position, Recurrence, State
+from torchot.solvers._objectives import QUADRATIC, Family, Measures, Relaxed
+from torchot.solvers._progress import report_failure, watching
+from torchot.solvers._recurrence import COOLING, MOST_STAGES, Givens, Memory, Method, Position, Recurrence, State
+from torchot.solvers._sparse import solve_sparse
 
-_MOST_STAGES = 12
 # A caller who allows no more iterations than this wants to see those of the method itself.
 _LEAST_MULTISCALE_ITER = 20
 
@@ -36,6 +37,16 @@ class SemiDualSolver(Solver):
 
     _default_max_iter: ClassVar[int] = 10_000
     _recordable: ClassVar[bool] = True
+
+    dual = False
+
+    def _refuse(self, spec: Spec) -> None:
+        if spec.reg_type == "none":
+            raise ValueError(
+                f"method {self._name!r} needs a positive reg, or accuracy; without them use 'exact' or 'admm'"
+            )
+        if self.dual and spec.entropic:
+            raise ValueError("method has dual=True, which applies only to reg_type='L2' or a GroupLasso")
 
     def _begin(self, g: Tensor, number: Tensor) -> Memory:
         return ()
@@ -54,6 +65,10 @@ class SemiDualSolver(Solver):
 
     def _solve(self, term: Term, backend: Backend, geometry: Geometry) -> Solution:
         spec, start = term.spec, None
+        if not spec.entropic:
+            has_semi_dual = spec.balanced and not spec.classes and not self.dual
+            program = partial(_program, self._plain(), QUADRATIC) if has_semi_dual else None
+            return solve_sparse(self, program, spec.max_iter or self._default_max_iter, term, backend, geometry)
         may_sync = spec.tol > 0 and (spec.max_iter or self._default_max_iter) > _LEAST_MULTISCALE_ITER
         if may_sync and self._anneals() and term.start.shape[1] == 0:
             start = coarse_start(term, geometry, self._solve_quietly)
@@ -65,7 +80,7 @@ class SemiDualSolver(Solver):
     def _solve_quietly(self, term: Term, geometry: Geometry) -> Solution:
         """A coarse level only gives a start, so nothing need be said if it falls short."""
         term = term._replace(spec=replace(term.spec, quiet=True))
-        return solver_from_plain(("fista", True, None))._solve(term, select(term.spec.backend, geometry), geometry)
+        return solver_from_plain(("fista",))._solve(term, select(term.spec.backend, geometry), geometry)
 
     def _converge(
         self, term: Term, backend: Backend, geometry: Geometry, start: tuple[Tensor, Tensor] | None
@@ -81,12 +96,12 @@ class SemiDualSolver(Solver):
         givens = givens._replace(rounding=2 * backend.sum_error)
         if start is not None:
             givens = givens._replace(g=start[0], warm_reg=term.reg if spec.symmetric else start[1])
-        with watching(term, measures, max_iter) as watch:
+        with watching(term, partial(_true_value, term, measures), max_iter) as watch:
             soft, state = solver._run(term, backend, geometry, measures, givens, watch)
-            widen = may_widen and not state.noise.max().item() <= givens.noise_limit
-            if widen:
+            widens = may_widen and not state.noise.max().item() <= givens.noise_limit
+            if widens:
                 # The last sweep is taken again in float64, and counted once.
-                geometry = geometry.widened()
+                geometry = widen(spec.backend, backend, geometry)
                 givens = givens._replace(
                     g=state.g + state.shift,
                     warm_reg=state.reg,
@@ -95,16 +110,14 @@ class SemiDualSolver(Solver):
                     eps=torch.finfo(geometry.dtype).eps / 2,
                     noise_limit=math.inf,
                 )
-                if worth_storing(spec.backend, geometry):
-                    geometry.stored = backend.costs(geometry)
                 soft, state = solver._run(term, backend, geometry, measures, givens, watch)
 
         converged, n_iter = state.converged.bool(), state.n_iter.long()
         if spec.tol > 0 and not spec.quiet and not converged.all():
             report_failure(term, converged, state.error, state.noise, n_iter, max_iter)
         f, shift, value = _in_true_units(term, measures, soft, state)
-        route = route_of(geometry.batch, widen, backend)
-        return Solution(f, state.g, shift, value, state.error, converged, n_iter, route, soft)
+        route = route_of(geometry.batch, widens, backend)
+        return Solution.of(f, state.g, shift, value, state.error, converged, n_iter, route)
 
     def _givens(self, term: Term, geometry: Geometry, measures: Measures, max_iter: int, may_widen: bool) -> Givens:
         reg, tol = term.reg, term.spec.tol
@@ -115,7 +128,7 @@ class SemiDualSolver(Solver):
             reg=reg,
             spread=spread,
             warm_reg=reg if warm else 0,
-            most_cooling=COOLING**-_MOST_STAGES if self._anneals() and max_iter > 1 else 1,
+            most_cooling=COOLING**-MOST_STAGES if self._anneals() and max_iter > 1 else 1,
             n_iter=0,
             max_iter=max_iter,
             tol=tol,
@@ -162,9 +175,9 @@ _SYMMETRIC = _Symmetric()
 
 
 @lru_cache(maxsize=64)
-def _program(solver: tuple[Any, ...], kinds: tuple[int, int]) -> Program:
+def _program(solver: tuple[Any, ...], family: Family) -> Program:
     method: Any = solver_from_plain(solver)
-    return record(method, kinds)
+    return record(method, family)
 
 
 def _measures(term: Term) -> Measures:
@@ -175,10 +188,18 @@ def _measures(term: Term) -> Measures:
     return Measures(a / mass_a, b / mass_b, mass_a, mass_b, rows.rho, columns.rho)
 
 
+def _true_value(term: Term, measures: Measures, objective: Tensor) -> Tensor:
+    """The KL-regularised value, from the objective for normalised weights."""
+    mass, reg = measures.mass_a, term.reg
+    if not term.spec.balanced:
+        return mass * (objective + reg * measures.mass_b)
+    return objective if term.spec.uniform else mass * (objective + reg * (mass - 1 - mass.log()))
+
+
 def _in_true_units(term: Term, measures: Measures, soft: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
     """The solution's f, shift and value, for the weights before they were normalised."""
     reg, mass = term.reg, measures.mass_a
-    value = true_value(term, measures, state.objective)
+    value = _true_value(term, measures, state.objective)
     if term.spec.balanced:
         return soft if term.spec.uniform else soft - reg * mass.log(), torch.zeros_like(reg), value
     kinds = (term.spec.penalties[0].kind, term.spec.penalties[1].kind)

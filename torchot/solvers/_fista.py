@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchot._numerics import total
 from torchot._spec import Spec
+from torchot.solvers._base import switch
 from torchot.solvers._driver import SemiDualSolver
 from torchot.solvers._recurrence import Memory, Position
 
@@ -23,27 +24,31 @@ class FISTA(SemiDualSolver):
     ``precondition=False`` is the paper's Algorithm 1 as printed: z = g + step · (b − column sums), with
     no restart and no annealing. ``step`` defaults to reg, for which its rate is proved.
 
+    Under the L2 regulariser the step is the exact maximum over g, a projection onto a simplex. ``dual`` climbs
+    the smooth dual in (f, g) there, as the group lasso and relaxed marginals always do.
+
     >>> solver = torchot.solvers.FISTA(precondition=False, step=0.5)
     >>> round(torchot.solve([[0, 1], [1, 0]], reg=1.0, method=solver).value.item(), 4)
     0.3799
     """
 
     _name = "fista"
-    _setting_names = ("precondition", "step")
+    _setting_names = ("precondition", "step", "dual")
 
-    def __init__(self, precondition: bool = True, step: float | None = None) -> None:
+    def __init__(self, precondition: bool = True, step: float | None = None, dual: bool = False) -> None:
         super().__init__()
-        if not isinstance(precondition, bool):
-            raise TypeError(f"precondition must be True or False, got {precondition!r}")
+        self.precondition, self.step, self.dual = switch("precondition", precondition), step, switch("dual", dual)
         if step is not None and precondition:
             raise ValueError("step applies only with precondition=False; the preconditioned form has none")
         if step is not None and not (isinstance(step, int | float) and 0 < step < math.inf):
             raise ValueError(f"step must be a positive number, got {step!r}")
-        self.precondition, self.step = precondition, step
 
     def _refuse(self, spec: Spec) -> None:
-        if not self.precondition and not spec.balanced:
-            raise ValueError("method FISTA(precondition=False) solves balanced problems only; drop unbalanced")
+        super()._refuse(spec)
+        if not self.precondition and not (spec.balanced and spec.entropic):
+            raise ValueError(
+                "method FISTA(precondition=False) solves balanced problems only, with an entropic reg_type"
+            )
 
     def _anneals(self) -> bool:
         return self.precondition

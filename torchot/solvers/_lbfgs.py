@@ -3,6 +3,7 @@ from torch import Tensor
 
 from torchot._numerics import total
 from torchot._penalties import TINY
+from torchot.solvers._base import switch
 from torchot.solvers._driver import SemiDualSolver
 from torchot.solvers._line_search import SEARCH_FIELDS, LineSearch
 from torchot.solvers._recurrence import Memory, Position
@@ -12,20 +13,20 @@ class LBFGS(SemiDualSolver):
     """Limited-memory BFGS on the semi-dual, with Sinkhorn's step as its preconditioner.
 
     It keeps the last ``history`` moves, and shortens a step that does not raise the objective. Each
-    iteration is one sweep.
+    iteration is one sweep. ``dual`` is as in ``FISTA``.
 
     >>> torchot.solve([[0, 1], [1, 0]], reg=1.0, method=torchot.solvers.LBFGS(history=5)).method
     'lbfgs'
     """
 
     _name = "lbfgs"
-    _setting_names = ("history",)
+    _setting_names = ("history", "dual")
 
-    def __init__(self, history: int = 8) -> None:
+    def __init__(self, history: int = 8, dual: bool = False) -> None:
         super().__init__()
         if isinstance(history, bool) or not isinstance(history, int) or not 1 <= history <= 100:
             raise ValueError(f"history must be a whole number from 1 to 100, got {history!r}")
-        self.history = history
+        self.history, self.dual = history, switch("dual", dual)
 
     def _begin(self, g: Tensor, number: Tensor) -> Memory:
         zeros = torch.full_like(g, 0)
@@ -47,8 +48,7 @@ class LBFGS(SemiDualSolver):
         for index in range(0, len(flat) - 3, 3):
             pairs.append((flat[index], flat[index + 1], torch.where(at.state.fresh, 0, flat[index + 2])))
 
-        # The plain step is this diagonal times the gradient, but for its translation.
-        diagonal = at.state.reg / (torch.maximum(slope.columns + slope.gradient, slope.columns) + TINY)
+        diagonal = at.objective.diagonal(slope, at.state.reg)
         rest, shares = slope.gradient, []
         for step, difference, inverse in pairs:
             shares.append(inverse * total(step * rest))

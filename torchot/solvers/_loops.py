@@ -10,7 +10,7 @@ from torchot._backends.base import Iterate, Limit, Sweeper
 from torchot._distributed import Shard
 from torchot._numerics import SYNC_PERIOD
 from torchot._program import Extent, Program, Recorder, Symbol, assemble
-from torchot.solvers._objectives import Measures
+from torchot.solvers._objectives import QUADRATIC, Family, Measures
 from torchot.solvers._recurrence import Givens, Method, Recurrence, State
 
 
@@ -27,11 +27,11 @@ def run_in_torch(
     on_cpu = rho.device.type == "cpu"
     soft, all_running = torch.zeros_like(objective.a), True
     for iteration in range(1, limit.max_iter + 1):
-        swept, columns = sweep(Iterate(state.g, state.reg, state.sweep_shift, rho, state.running))
+        swept, columns, *extra = sweep(Iterate(state.g, state.reg, state.sweep_shift, rho, state.running))
         rows = objective.row_totals(swept, state.shift, state.reg)
         if shard is not None:
             columns, *rows = shard.sum(torch.cat([columns, *rows], 1)).split([columns.shape[1], *[1] * len(rows)], 1)
-        moved, memory = recurrence.advance(state, memory, swept, rows, columns)
+        moved, memory = recurrence.advance(state, memory, swept, rows, columns, *extra)
         if all_running:
             soft, state = swept, moved
         else:
@@ -48,7 +48,7 @@ def run_in_torch(
     return soft if shard is None else shard.join(soft), state
 
 
-def record(method: Method, kinds: tuple[int, int]) -> Program:
+def record(method: Method, family: Family) -> Program:
     """Its inputs are the measures and the givens; its outputs are those of ``run_in_torch``."""
     recorder = Recorder()
 
@@ -58,7 +58,8 @@ def record(method: Method, kinds: tuple[int, int]) -> Program:
     measures = Measures(*symbols(len(Measures._fields), Extent.ROWS, Extent.COLUMNS))
     givens = Givens(*symbols(len(Givens._fields), Extent.COLUMNS))
     soft, columns = symbols(2, Extent.ROWS, Extent.COLUMNS)
-    recurrence = Recurrence(method, kinds, measures, givens)
+    extra = symbols(1, Extent.COLUMNS) if family == QUADRATIC else []
+    recurrence = Recurrence(method, family, measures, givens)
     first: list[Any] = [value for group in recurrence.begin() for value in group]
     held = symbols(len(first), *(value.extent for value in first))
     recorder.assign(held, first)
@@ -66,9 +67,12 @@ def record(method: Method, kinds: tuple[int, int]) -> Program:
 
     state, memory = State(*held[: len(State._fields)]), tuple(held[len(State._fields) :])
     rows = recurrence.objective.row_totals(soft, state.shift, state.reg)
-    moved: list[Any] = [value for group in recurrence.advance(state, memory, soft, rows, columns) for value in group]
+    moved: list[Any] = [
+        value for group in recurrence.advance(state, memory, soft, rows, columns, *extra) for value in group
+    ]
     recorder.assign(held, moved)
     sweep: list[Any] = [state.g, state.reg, state.sweep_shift, recurrence.objective.row_rho, state.running]
     inputs: list[Any] = [*measures, *givens]
-    ports = [*inputs[:2], *sweep, soft, columns]
-    return assemble(recorder, setup, recorder.take(), inputs, held, [soft, *held[: len(state)]], kinds[0], ports)
+    ports = [*inputs[:2], *sweep, soft, columns, *extra]
+    penalty = 0 if isinstance(family, str) else family[0]
+    return assemble(recorder, setup, recorder.take(), inputs, held, [soft, *held[: len(state)]], penalty, ports)

@@ -6,6 +6,7 @@ from torchot._geometry.base import Geometry
 from torchot._linear import Products, conjugate_gradient, inverse, matrix_products, plan_products, schur
 from torchot._numerics import device_memory, total
 from torchot._problem import Term
+from torchot._spec import Spec
 from torchot.solvers._driver import SemiDualSolver
 from torchot.solvers._line_search import LineSearch
 from torchot.solvers._objectives import Measures, Relaxed
@@ -43,6 +44,11 @@ class Newton(SemiDualSolver):
         if matrix_free is not None and not isinstance(matrix_free, bool):
             raise TypeError(f"matrix_free must be True, False or None, got {matrix_free!r}")
         self.matrix_free = matrix_free
+
+    def _refuse(self, spec: Spec) -> None:
+        super()._refuse(spec)
+        if not spec.entropic:
+            raise ValueError("method 'newton' needs reg_type 'KL' or 'entropy'; use 'fista' or 'lbfgs'")
 
     def _engine(self, term: Term, backend: Backend, geometry: Geometry, measures: Measures) -> tuple[Method, Sweeper]:
         may_sync = term.spec.tol > 0 or geometry.device.type == "cpu"

@@ -15,6 +15,10 @@ from torchot._penalties import KL, L2, MOST_MASS, TINY, Penalty
 # A column that receives almost nothing moves by at most −log of this, in units of reg.
 _LEAST_RATIO = 1e-6
 
+# The kinds of the two penalties for an entropic problem, or one of the names below.
+Family = tuple[int, int] | str
+QUADRATIC, DUAL = "quadratic", "dual"
+
 
 class Measures(NamedTuple):
     """The normalised weights, the masses that they had, and the strengths of the penalties."""
@@ -39,8 +43,15 @@ class Slope(NamedTuple):
     size: Tensor  # of the exponents that the sweep rounded, in the units of the cost
 
 
+def _entropic_diagonal(slope: Slope, reg: Tensor) -> Tensor:
+    """The plain step is about this times the gradient, but for its translation."""
+    return reg / (torch.maximum(slope.columns + slope.gradient, slope.columns) + TINY)
+
+
 class Balanced:
     """⟨f, a⟩ + ⟨g, b⟩ with f = softmin(g)."""
+
+    diagonal = staticmethod(_entropic_diagonal)
 
     def __init__(self, measures: Measures) -> None:
         self.a, self.b = measures.a, measures.b
@@ -53,7 +64,9 @@ class Balanced:
         terms = self.a * soft
         return [total(terms), total(terms.abs())]
 
-    def slope(self, g: Tensor, shift: Tensor, reg: Tensor, rows: list[Tensor], columns: Tensor) -> Slope:
+    def slope(
+        self, g: Tensor, shift: Tensor, reg: Tensor, rows: list[Tensor], columns: Tensor, *extra: Tensor
+    ) -> Slope:
         direction = -reg * ((columns + TINY) / (self.b + TINY)).clamp_min(_LEAST_RATIO).log()
         gradient, terms = self.b - columns, self.b * g
         size = rows[1] + total(terms.abs())
@@ -68,8 +81,37 @@ class Balanced:
         return move
 
 
+class Quadratic(Balanced):
+    """The semi-dual under the L2 regulariser. The sweep also gives the best g for the rows' potentials."""
+
+    @staticmethod
+    def diagonal(slope: Slope, reg: Tensor) -> Tensor:
+        return torch.where(slope.gradient.abs() > 1e-14, (slope.direction / slope.gradient).abs(), reg)
+
+    def slope(
+        self, g: Tensor, shift: Tensor, reg: Tensor, rows: list[Tensor], columns: Tensor, *extra: Tensor
+    ) -> Slope:
+        return super().slope(g, shift, reg, rows, columns)._replace(direction=torch.where(self.b > 0, extra[0] - g, 0))
+
+
+class Dual(Quadratic):
+    """f and g as one vector, of which ``b`` marks the entries in use. The sweep works everything out."""
+
+    def level(self, g: Tensor, columns: Tensor) -> Tensor:
+        return 0 * self.a
+
+    def slope(
+        self, g: Tensor, shift: Tensor, reg: Tensor, rows: list[Tensor], columns: Tensor, *extra: Tensor
+    ) -> Slope:
+        (gradient, direction), mass = extra, (total(columns) / 2).clamp_min(1e-9)
+        size = total(columns * g.abs()) / mass
+        return Slope(g, direction * self.b, gradient, columns, rows[0], total(gradient.abs()) / mass, size)
+
+
 class Relaxed:
     """The dual with penalties, at the best f for g, and per unit of a's mass."""
+
+    diagonal = staticmethod(_entropic_diagonal)
 
     def __init__(self, measures: Measures, kinds: tuple[int, int], spread: Tensor | float = 0) -> None:
         self.a, self.b, self.mass_a, self.mass_b = measures[:4]
@@ -98,7 +140,9 @@ class Relaxed:
         compliance = torch.where(self.a > 0, self.rows.compliance(masses), 0)
         return [self.rows.dual(f, self.a), total(masses), total(size), total(compliance)]
 
-    def slope(self, g: Tensor, shift: Tensor, reg: Tensor, rows: list[Tensor], columns: Tensor) -> Slope:
+    def slope(
+        self, g: Tensor, shift: Tensor, reg: Tensor, rows: list[Tensor], columns: Tensor, *extra: Tensor
+    ) -> Slope:
         (row_dual, mass, row_size, row_compliance), penalty, targets = rows, self.columns, self.targets
         swept, g = g, torch.where(self.b > 0, g + shift, 0)
         wanted = penalty.marginal(g, targets)
@@ -145,3 +189,9 @@ class Relaxed:
     def centred(self, move: Tensor, columns: Tensor) -> Tensor:
         """The plan's mass, and a column that has been emptied, are settled by the plain step alone."""
         return torch.where(columns > _LEAST_RATIO * self.b * total(columns), move - self.level(move, columns), 0)
+
+
+def objective_of(family: Family, measures: Measures, spread: Tensor) -> Balanced | Relaxed:
+    if isinstance(family, str):
+        return Quadratic(measures) if family == QUADRATIC else Dual(measures)
+    return Relaxed(measures, family, spread) if any(family) else Balanced(measures)

@@ -7,22 +7,14 @@ import torch
 from torch import Tensor
 
 from torchot._problem import Term
+from torchot._spec import Spec
 from torchot._warnings import warn
-from torchot.solvers._objectives import Measures
 from torchot.solvers._recurrence import State
 
 
-def true_value(term: Term, measures: Measures, objective: Tensor) -> Tensor:
-    """The KL-regularised value, from the objective for normalised weights."""
-    mass, reg = measures.mass_a, term.reg
-    if not term.spec.balanced:
-        return mass * (objective + reg * measures.mass_b)
-    return objective if term.spec.uniform else mass * (objective + reg * (mass - 1 - mass.log()))
-
-
 @contextmanager
-def watching(term: Term, measures: Measures, max_iter: int) -> Iterator[Callable[[State], None] | None]:
-    spec = term.spec
+def reporting(spec: Spec, max_iter: int | None) -> Iterator[Callable[[Tensor, Tensor, Tensor], None] | None]:
+    """A function of each item's iterations, objective and error, if anyone is listening."""
     if not spec.verbose and spec.callback is None:
         yield None
         return
@@ -31,18 +23,25 @@ def watching(term: Term, measures: Measures, max_iter: int) -> Iterator[Callable
     reported = 0
     with tqdm(total=None if spec.tol else max_iter, desc=spec.solver[0], disable=not spec.verbose) as bar:
 
-        def watch(state: State) -> None:
+        def report(n_iter: Tensor, objective: Tensor, error: Tensor) -> None:
             nonlocal reported
-            number = int(state.n_iter.max())
+            number = int(n_iter.max())
             if number <= reported:  # a sweep that is taken again in float64, or past the end on a GPU
                 return
-            bar.set_postfix(error=f"{state.error.max():.1e}", reg=f"{state.reg.max():.1e}", refresh=False)
+            bar.set_postfix(error=f"{error.max():.1e}", refresh=False)
             bar.update(number - reported)
             reported = number
             if spec.callback is not None:
-                spec.callback(number, true_value(term, measures, state.objective)[:, 0], state.error[:, 0])
+                spec.callback(number, objective[:, 0], error[:, 0])
 
-        yield watch
+        yield report
+
+
+@contextmanager
+def watching(term: Term, value: Callable[[Tensor], Tensor], max_iter: int) -> Iterator[Callable[[State], None] | None]:
+    """``value`` turns the recurrence's objective into the caller's."""
+    with reporting(term.spec, max_iter) as report:
+        yield report and (lambda state: report(state.n_iter, value(state.objective), state.error))
 
 
 def report_failure(term: Term, converged: Tensor, error: Tensor, hidden: Tensor, n_iter: Tensor, max_iter: int) -> None:

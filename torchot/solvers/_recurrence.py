@@ -9,11 +9,12 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchot.solvers._objectives import Balanced, Measures, Relaxed, Slope
+from torchot.solvers._objectives import Balanced, Family, Measures, Relaxed, Slope, objective_of
 
 Memory = tuple[Tensor, ...]
 
 COOLING = 0.25  # reg falls by this factor from one stage to the next
+MOST_STAGES = 12
 _STAGE_TOL = 0.05
 # A warm start with a larger error than this is dropped.
 _USEFUL_START = 0.3
@@ -71,9 +72,9 @@ class Method(Protocol):
 
 
 class Recurrence:
-    def __init__(self, method: Method, kinds: tuple[int, int], measures: Measures, givens: Givens) -> None:
+    def __init__(self, method: Method, family: Family, measures: Measures, givens: Givens) -> None:
         self.method, self.givens, self.b = method, givens, measures.b
-        self.objective = Relaxed(measures, kinds, givens.spread) if any(kinds) else Balanced(measures)
+        self.objective = objective_of(family, measures, givens.spread)
         self.cold_reg = torch.minimum(torch.maximum(givens.spread / 16, givens.reg), givens.most_cooling * givens.reg)
 
     def _centre(self, g: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,10 +92,10 @@ class Recurrence:
         return state, self.method._begin(g, zero)
 
     def advance(
-        self, state: State, memory: Memory, soft: Tensor, rows: list[Tensor], columns: Tensor
+        self, state: State, memory: Memory, soft: Tensor, rows: list[Tensor], columns: Tensor, *extra: Tensor
     ) -> tuple[State, Memory]:
         givens, reg, n_iter = self.givens, state.reg, state.n_iter + 1
-        slope = self.objective.slope(state.g, state.shift, reg, rows, columns)
+        slope = self.objective.slope(state.g, state.shift, reg, rows, columns, *extra)
         error = slope.error
         noise = givens.eps * (16 + (slope.size + givens.cancellation) / reg) + givens.rounding
         goal = torch.maximum(givens.tol - noise, noise)

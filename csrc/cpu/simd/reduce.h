@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cpu/simd/prune.h"
+#include "cpu/simd/threshold.h"
 
 namespace torchot::cpu {
 namespace {
@@ -25,6 +26,10 @@ class GroupReduction {
       case Reduce::hardmin: return hardmin();
       case Reduce::product: return product();
       case Reduce::gradient: return gradient();
+      case Reduce::excess: return excess();
+      case Reduce::project: return project();
+      case Reduce::nearest: return nearest();
+      case Reduce::support: return support();
     }
   }
 
@@ -127,7 +132,7 @@ class GroupReduction {
     if (needs_distances) fill_costs(raw);
     weigh(count, [&](Index vector, int r) {
       Vec<T> weight = {};
-      for (Index k = 0; k < pass_.width; ++k) weight += pass_.left[row_at(r) * pass_.width + k] * right(vector, k);
+      for (Index k = 0; k < pass_.width; ++k) weight += static_cast<const T*>(pass_.left)[row_at(r) * pass_.width + k] * right(vector, k);
       const Vec<T> s = needs_distances ? tile_row(costs_, vector, r) : Vec<T>{};
       if (linear) weight *= cost_factor(profile<Math<T>>(metric, s, power), inverse_reg, pass_.power);
       return weight * slope<Math<T>>(metric, s, power);
@@ -141,6 +146,61 @@ class GroupReduction {
         return tile_row(tiles_, tile, r) * direction<T>(metric, x[r] - y);
       });
       write<T>(sums, k);
+    }
+  }
+
+  void excess() {
+    fill_exponents();
+    T floors[kGroup];
+    TORCHOT_EACH_ROW floors[r] = T(-pass_.u[row_at(r)]);
+    auto over = [&](Index tile, int r) {
+      const Vec<T> entry = tile_row(tiles_, tile, r);
+      return entry <= floors[r] ? Vec<T>{} : entry - floors[r];
+    };
+    Index count = 0;
+    for (Index vector = 0; vector < vectors_; ++vector) {
+      kept_[count] = std::int32_t(vector);
+      count += any_above<T>(over(vector, 0) + over(vector, 1) + over(vector, 2) + over(vector, 3), Vec<T>{});
+    }
+    double sums[kGroup];
+    sum_rows<T>(count, sums, [&](Index k, int r) { return over(kept_[k], r) * right(kept_[k], 0); });
+    write<T>(sums, 0);
+    sum_rows<T>(count, sums, [&](Index k, int r) { return over(kept_[k], r) * over(kept_[k], r); });
+    write<T>(sums, 1);
+    sum_rows<T>(count, sums, [&](Index k, int r) { return over(kept_[k], r) > T(0) ? splat(T(1)) : Vec<T>{}; });
+    write<T>(sums, 2);
+  }
+
+  void project() {
+    fill_exponents();
+    double f[kGroup];
+    for (int r = 0; r < height_; ++r) f[r] = -find_threshold(tiles_, r, vectors_, row_max_[r], pass_.u[row_at(r)], kept_);
+    write<double>(f);
+  }
+
+  void nearest() {
+    fill_exponents();
+    const Index last = pass_.width - 1;
+    for (int r = 0; r < height_; ++r) {
+      Index* const columns = static_cast<Index*>(pass_.out) + row_at(r) * pass_.width;
+      T* const best = costs_;  // falling
+      for (Index k = 0; k <= last; ++k) best[k] = -Math<T>::kInf, columns[k] = -1;
+      each_above(tiles_, r, vectors_, best[last], [&](Index column, T entry) {
+        Index k = last;
+        for (; k > 0 && best[k - 1] < entry; --k) best[k] = best[k - 1], columns[k] = columns[k - 1];
+        best[k] = entry, columns[k] = column;
+      });
+    }
+  }
+
+  void support() {
+    fill_exponents();
+    for (int r = 0; r < height_; ++r) {
+      const Index row = row_at(r), *const places = static_cast<const Index*>(pass_.left) + row;
+      Index place = places[0];
+      each_above(tiles_, r, vectors_, T(-pass_.u[row]), [&](Index column, T) {
+        if (place < places[1]) static_cast<Index*>(pass_.out)[place++] = row * pass_.out_stride + column;
+      });
     }
   }
 

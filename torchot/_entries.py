@@ -1,0 +1,46 @@
+"""A plan as a list of pairs. A pair is i · m + j, and −1 pads the list of a batch item."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchot._geometry.base import Geometry
+
+
+class Entries(NamedTuple):
+    """Each tensor is (batch, k). The padding points at pair (0, 0), and is not ``valid``."""
+
+    rows: Tensor
+    columns: Tensor
+    valid: Tensor
+    n: int
+    m: int
+
+    @staticmethod
+    def of(pairs: Tensor, n: int, m: int) -> "Entries":
+        places = pairs.clamp_min(0)
+        rows = places // m
+        return Entries(rows, places - rows * m, pairs >= 0, n, m)
+
+    def costs(self, geometry: Geometry) -> Tensor:
+        return torch.where(self.valid, geometry.pair_costs(self.rows, self.columns), 0)
+
+    def at(self, side: int, values: Tensor) -> Tensor:
+        """From (batch, points, ...) on one side to (batch, k, ...)."""
+        index = self.columns if side else self.rows
+        return values.gather(1, index if values.ndim == 2 else index[..., None].expand(-1, -1, values.shape[2]))
+
+    def sums(self, side: int, values: Tensor) -> Tensor:
+        """From (batch, k, ...) to the points of one side."""
+        index, size = (self.columns, self.m) if side else (self.rows, self.n)
+        index = index if values.ndim == 2 else index[..., None].expand_as(values)
+        return values.new_zeros(values.shape[0], size, *values.shape[2:]).scatter_add(1, index, values)
+
+    def apply(self, side: int, masses: Tensor, vectors: Tensor) -> Tensor:
+        """P @ vectors for side 0, and Pᵀ @ vectors for side 1."""
+        return self.sums(side, (masses if vectors.ndim == 2 else masses[..., None]) * self.at(1 - side, vectors))
+
+
+def all_pairs(batch: int, n: int, m: int, device: torch.device) -> Tensor:
+    return torch.arange(n * m, device=device).expand(batch, -1)

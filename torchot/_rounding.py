@@ -1,0 +1,39 @@
+"""The entry point that rounds a plan."""
+
+from typing import Any
+
+import torch
+
+from torchot._build import Builder, Side
+from torchot._certificates import rounding
+from torchot._checks import check_balance, check_weights
+from torchot._data import Data, read
+from torchot._linear import Products
+from torchot._numerics import total
+from torchot._options import Options
+from torchot._transforms import is_transformed
+
+
+def round_plan(P: Data, a: Data | None, b: Data | None) -> Any:
+    """A plan with exactly the marginals a and b, within 2 · (‖P1 − a‖₁ + ‖Pᵀ1 − b‖₁) of P in the 1-norm.
+
+    Rows that are too heavy are scaled down, then such columns, and the outer product of what is then missing
+    is added. P is (..., n, m) or a list of plans; a and b are (..., n) and (..., m), or None for uniform.
+
+    >>> torchot.round_plan([[0.6, 0.0], [0.0, 0.3]], [0.5, 0.5], [0.5, 0.5])
+    tensor([[0.5000, 0.0000],
+            [0.0000, 0.5000]])
+    """
+    given = read("P", P, 2)
+    builder = Builder(Side(given, 0), Side(given, 1), a, b, 1.0, Options())
+    plan, rows, columns = builder.flat(given, copy=False).to(builder.wide), builder.a, builder.b
+    if builder.batch and not is_transformed():
+        check_balance(check_weights("a", rows), check_weights("b", columns))
+        if (bad := ~(plan >= 0) | plan.isinf()).any():
+            raise ValueError(f"P holds {plan[bad][0].item()}; a plan must be finite and not negative")
+    products = Products(lambda w: (plan * w[:, None]).sum(2), lambda w: (plan * w[..., None]).sum(1))
+    left, right, gaps, shares = rounding(products, rows, columns * (total(rows) / total(columns)))
+    rounded = torch.addcmul(plan * left[..., None] * right[:, None], gaps[..., None], shares[:, None]).to(builder.dtype)
+    if given.sizes is not None:
+        return [item[:n, :m] for item, (n, m) in zip(rounded, given.sizes, strict=True)]
+    return rounded.reshape(*builder.batch_shape, *plan.shape[1:])

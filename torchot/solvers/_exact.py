@@ -1,0 +1,178 @@
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._autograd.cost import route_of
+from torchot._backends.base import Backend
+from torchot._backends.cpu import cpu_backend
+from torchot._backends.select import widen
+from torchot._entries import Entries
+from torchot._geometry.base import Geometry
+from torchot._geometry.matrix import describe_item
+from torchot._numerics import memory_budget, total
+from torchot._penalties import L2, Penalty
+from torchot._problem import Solution, Term
+from torchot._spec import Spec
+from torchot._warnings import warn
+from torchot.solvers._base import Solver, solver_from_plain
+from torchot.solvers._line import is_sortable, monotone_plan
+from torchot.solvers._progress import reporting
+from torchot.solvers._sparse import complete
+
+# Up to this many pairs, scanning the matrix beats an entropic start.
+_SCANNED_PAIRS = 400_000
+_FIRST_CANDIDATES, _LATER_CANDIDATES = 10, 4  # for each point
+
+
+class Exact(Solver):
+    """The optimal plan without a regulariser, to rounding. It is the default for ``reg=None``.
+
+    A network simplex runs on a few candidate pairs for each point, chosen by an entropic solve. Pairs that its
+    potentials violate are added until none is left, so point clouds need no n × m matrix. Relaxed marginals take
+    an active-set method in its place, and points on a line under a convex cost are sorted. The pivots run on the
+    CPU, whatever the device; ``n_iter`` counts them.
+
+    >>> result = torchot.solve([[4, 1], [2, 9]], method=torchot.solvers.Exact())
+    >>> result.value, result.plan
+    (tensor(1.5000), tensor([[0.0000, 0.5000],
+            [0.5000, 0.0000]]))
+    """
+
+    _name = "exact"
+
+    def _refuse(self, spec: Spec) -> None:
+        if spec.reg_type != "none":
+            raise ValueError("method 'exact' takes no regulariser; drop reg and accuracy, or choose another method")
+        if spec.tol == 0:
+            raise ValueError("tol is 0, but method 'exact' cannot run a fixed number of iterations; drop tol")
+
+    def _plan_sizes(self, n: int, m: int) -> tuple[int, int]:
+        return n + m, n + m
+
+    def _solve(self, term: Term, backend: Backend, geometry: Geometry) -> Solution:
+        spec, (a, b), wide = term.spec, term.weights(), widen(term.spec.backend, backend, geometry)
+        spread = wide.survey(torch.full_like(term.reg, torch.finfo(a.dtype).max / 1e16)).spread
+        with reporting(spec, None) as report:
+            if spec.balanced and is_sortable(wide):
+                f, g, pairs, masses = monotone_plan(wide, a, b)
+                n_iter, optimal = torch.zeros_like(spread, dtype=torch.int64), spread >= 0
+            else:
+                networks = _Networks(term, backend, wide, a, b, spread)
+                networks.solve(geometry, report)
+                f, g, pairs, masses, n_iter, optimal = networks.state()
+        f, g = complete(term, backend, wide, f, g)
+        value, error = _judge(spec, wide, a, b, f, g, pairs, masses)
+        error = error + 0 * spread + torch.finfo(geometry.dtype).eps / 2  # a NaN cost shows in the spread
+        converged = optimal & (error <= spec.tol)
+        if not converged.all():
+            value = torch.where(optimal & (error > 1e-5) & spec.balanced, math.nan, value)
+            _report_failure(spec, converged, optimal, error)
+        route = route_of(geometry.batch, True, backend)
+        solution = Solution.of(f, g, torch.zeros_like(value), value + 0 * error, error, converged, n_iter, route)
+        return solution._replace(pairs=pairs, masses=masses)
+
+
+def _judge(spec: Spec, geometry: Geometry, a: Tensor, b: Tensor, *found: Tensor) -> tuple[Tensor, Tensor]:
+    """The objective and the marginal error of a listed plan."""
+    f, g, pairs, masses = found
+    entries = Entries.of(pairs, geometry.n, geometry.m)
+    value, missed = total(masses * entries.costs(geometry)), torch.zeros((), dtype=a.dtype, device=a.device)
+    for side, (penalty, potential, weights) in enumerate(zip(spec.penalties, (f, g), (a, b), strict=True)):
+        marginal = entries.sums(side, masses)
+        missed = missed + total((marginal - penalty.marginal(potential, weights)).abs())
+        value = value + penalty.divergence(marginal, weights) if penalty.kind else value
+    return value, missed / (total(a) if spec.balanced else torch.maximum(total(masses), 1e-9 * total(a)))
+
+
+def _report_failure(spec: Spec, converged: Tensor, optimal: Tensor, error: Tensor) -> None:
+    item = int((~converged).nonzero()[0, 0])
+    place, reached = describe_item(item, len(converged)), error[item].item()
+    if optimal[item] and reached > 1e-5 and spec.balanced and spec.check:
+        raise ValueError(
+            f"the problem{place} is infeasible: forbidden pairs leave {reached / 2:.3g} of the mass unmoved"
+        )
+    if reached != reached:
+        advice = "The inputs hold a NaN or an infinity."
+    else:
+        advice = "Rounding or forbidden pairs allow no less: raise tol." if optimal[item] else "Raise max_iter."
+    warn(f"the exact solve{place} did not converge: marginal error {reached:.2e}, against tol={spec.tol:g}. {advice}")
+
+
+def _on_host(tensor: Tensor) -> Tensor:
+    return tensor.cpu().double().contiguous()
+
+
+class _Networks:
+    """The compiled networks of a batch, and the host arrays that they write."""
+
+    def __init__(self, term: Term, backend: Backend, geometry: Geometry, a: Tensor, b: Tensor, spread: Tensor) -> None:
+        host = cpu_backend()
+        if isinstance(host, str):
+            raise RuntimeError(f"method 'exact' cannot run: {host}. method='admm' and accuracy= need no compiler.")
+        self.term, self.backend, self.geometry, self.settings = term, backend, geometry, host.settings()
+        batch, n, m, spec = geometry.batch, geometry.n, geometry.m, term.spec
+        self.weights, self.inputs = (a, b), [_on_host(tensor) for tensor in (a, b, spread)]
+        self.f, self.g, masses = (self.inputs[0].new_empty(batch, size) for size in (n, m, n + m))
+        pairs, pivots = (masses.new_empty(batch, size, dtype=torch.int64) for size in (n + m, 1))
+        self.outputs = [self.f, self.g, pairs, masses, pivots, masses.new_empty(batch, 1, dtype=torch.bool)]
+        sides = [(w.shape[1], w.data_ptr(), *penalty) for w, penalty in zip(self.inputs, spec.penalties, strict=False)]
+        arrays = [tensor.data_ptr() for tensor in (self.f, self.g, self.inputs[2], *self.outputs[2:])]
+        most_pivots = min(spec.max_iter or 1000 * (n + m) + 10_000, 2**62)
+        self.compiled = host.module.Networks(batch, *sides, spec.tol, most_pivots, arrays)
+
+    def state(self) -> list[Tensor]:
+        like = self.term.reg
+        return [x.to(like.device, like.dtype if x.is_floating_point() else None) for x in self.outputs]
+
+    def solve(self, narrow: Geometry, report: Callable[..., None] | None) -> None:
+        geometry, backend, start = self.geometry, self.backend, self.term.start
+        is_small = geometry.n * geometry.m <= min(_SCANNED_PAIRS, memory_budget() // 8 // geometry.batch)
+        if is_small:
+            costs = _on_host(backend.costs(geometry) if geometry.stored is None else geometry.stored)
+            torch.amin(costs - _on_host(start)[:, None] if start.numel() else costs, 2, out=self.f)
+            torch.amin(costs - self.f.nan_to_num_(0, 0, 0)[..., None], 1, out=self.g)
+            self.compiled.solve(self.settings, costs.data_ptr())
+            self._report(report)
+            return
+        rows, columns = self.term.spec.taking_part(*self.weights)
+        g = torch.where(columns, (start if start.numel() else self._entropic_g(narrow)).nan_to_num(0, 0, 0), -math.inf)
+        f = torch.where(rows, backend.hardmin(geometry, g).nan_to_num(0, 0, 0), -math.inf)
+        g = torch.where(columns, backend.hardmin(geometry.transposed(), f).nan_to_num(0, 0, 0), -math.inf)
+        self.f.copy_(f), self.g.copy_(g)
+        goes_on = self._improve(f, g, _FIRST_CANDIDATES)
+        while self._report(report) or goes_on:
+            goes_on = self._improve(*self.state()[:2], _LATER_CANDIDATES)
+
+    def _report(self, report: Callable[..., None] | None) -> Any:
+        if report is not None:
+            *found, pivots, _ = self.state()
+            potentials = (side.nan_to_num(math.nan, math.inf, 0) for side in found[:2])
+            report(pivots, *_judge(self.term.spec, self.geometry, *self.weights, *potentials, *found[2:]))
+
+    def _entropic_g(self, geometry: Geometry) -> Tensor:
+        """Only a guess, so a quadratic penalty may stand in as the KL one that curves alike."""
+        term, spec = self.term, self.term.spec
+        spread = geometry.survey(torch.full_like(term.reg, 1e10)).spread.to(term.reg.dtype)
+        reg = torch.where(spread > 0, spread, 1) / (2 * max(geometry.n, geometry.m))
+        penalties = tuple(Penalty(1, p.rho / geometry.n) if p.kind == L2 else p for p in spec.penalties)
+        own = replace(
+            spec, reg_type="KL", penalties=penalties, tol=1e-2, max_iter=300, symmetric=False, quiet=True,  # type: ignore[arg-type]
+            verbose=False, callback=None,
+        )  # fmt: skip
+        found = solver_from_plain(("fista",))._solve(term._replace(spec=own, reg=reg), self.backend, geometry)
+        return found.g + found.shift
+
+    def _improve(self, f: Tensor, g: Tensor, count: int) -> bool:
+        """Offers each point's ``count`` most violated pairs."""
+        geometry, n, m = self.geometry, self.geometry.n, self.geometry.m
+        columns = self.backend.nearest(geometry, g, min(count, m))
+        rows = self.backend.nearest(geometry.transposed(), f, min(count, n))
+        i, j = (torch.arange(size, device=f.device)[:, None] for size in (n, m))
+        found = [torch.where(columns < 0, -1, i * m + columns), torch.where(rows < 0, -1, rows * m + j)]
+        pairs = torch.cat([side.mT.flatten(1) for side in found], 1)
+        costs, pairs = _on_host(Entries.of(pairs, n, m).costs(geometry)), pairs.cpu().contiguous()
+        return self.compiled.improve(self.settings, pairs.data_ptr(), costs.data_ptr(), pairs.shape[1])

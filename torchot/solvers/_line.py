@@ -1,0 +1,36 @@
+"""Points on a line under a convex cost, where the monotone plan is optimal."""
+
+import torch
+from torch import Tensor
+
+from torchot._geometry.base import Geometry
+from torchot._geometry.clouds import CloudGeometry
+from torchot._numerics import total
+
+
+def is_sortable(geometry: Geometry) -> bool:
+    if not isinstance(geometry, CloudGeometry):
+        return False
+    return geometry.dim == 1 and geometry.metric.radius is None and geometry.metric.power >= 1
+
+
+def monotone_plan(geometry: Geometry, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The potentials, pairs and masses of the staircase from the two leftmost points to the two rightmost."""
+    n, m = geometry.n, geometry.m
+    x_order, y_order = (points[..., 0].argsort(dim=1, stable=True) for points in geometry.tensors)
+    ends = [weights.gather(1, order).cumsum(1) for weights, order in ((a, x_order), (b, y_order))]
+    levels, turns = torch.cat([ends[0][:, :-1], ends[1][:, :-1]], 1).sort(dim=1, stable=True)
+    pad = torch.nn.functional.pad
+    descends = turns < n - 1
+    i = pad(descends.cumsum(1), (1, 0))
+    j = torch.arange(n + m - 1, device=i.device) - i
+    rows, columns = x_order.gather(1, i), y_order.gather(1, j)
+    masses = torch.cat([levels, ends[0][:, -1:]], 1) - pad(levels, (1, 0))
+    weightless = (a.gather(1, rows) == 0) | (b.gather(1, columns) == 0)
+    masses = torch.where(weightless | (masses <= 4 * torch.finfo(a.dtype).eps * total(a)), 0, masses)
+    # Each stair is tight, so a step down changes f alone.
+    costs = geometry.pair_costs(rows, columns)
+    along = pad(torch.where(descends, costs.diff(dim=1), 0).cumsum(1), (1, 0))
+    f = torch.zeros_like(a).scatter_reduce(1, rows, along, "amin", include_self=False)
+    g = torch.zeros_like(b).scatter_reduce(1, columns, costs - along, "amin", include_self=False)
+    return f, g, pad(rows * m + columns, (0, 1), value=-1), pad(masses, (0, 1))
