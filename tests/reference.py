@@ -1,12 +1,33 @@
 """Slow, plain, float64 answers that share no code with torchot."""
 
+import os
+from pathlib import Path
+
 import numpy as np
+import pytest
 import torch
+from scipy.optimize import linprog
 from scipy.spatial.distance import cdist
 
 import torchot
 
 METRICS = ["sqeuclidean", "euclidean", "cityblock", "cosine", "spherical", 1.5]
+
+
+def data_folder():
+    if not os.path.isdir(folder := os.environ.get("TORCHOT_DATA", "")):
+        pytest.skip("TORCHOT_DATA does not name the data folder")
+    return Path(folder)
+
+
+def linear_program(M, a, b):
+    """The unregularised cost, by SciPy."""
+    (n, m), costs = M.shape, array(M).ravel()
+    constraints = np.concatenate([np.kron(np.eye(n), np.ones(m)), np.kron(np.ones(n), np.eye(m))])[:, costs < 1e25]
+    options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    return linprog(
+        costs[costs < 1e25], A_eq=constraints, b_eq=np.concatenate([array(a), array(b)]), options=options
+    ).fun
 
 
 def metric_argument(metric):

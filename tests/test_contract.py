@@ -126,8 +126,28 @@ def check_pull_back(case, widths=((1, 0), (3, 1), (2, 2))):
 @pytest.mark.parametrize(("size", "cost"), CASES, ids=str)
 def test_reductions(target, dtype, size, cost):
     case = Case(target, size, cost, dtype)
+    check_thresholds(case)
     check_reductions(case)
     check_pull_back(case)
+
+
+def check_thresholds(case):
+    backend, geometry, v = case.backend, case.geometry, case.v
+    slack = case.costs - v[:, None]
+    masses = case.reg * torch.rand_like(case.a) * 4 * (case.a > 0)
+    ordered = slack.sort(2).values
+    f = ((ordered.cumsum(2) + masses[..., None]) / torch.arange(1, geometry.m + 1)).amin(2)
+    close(backend.project(geometry, v, masses), f, case.tolerance)
+    u = torch.where(case.a > 0, f + 1e-3 * case.reg, -math.inf)
+    over, found = (u[..., None] - slack).clamp_min(0), backend.excess(geometry, u, v, case.b)
+    close(found.sums, (over * case.b[:, None]).sum(2), 50 * case.tolerance)
+    close(found.squares, over.square().sum(2), 50 * case.tolerance)
+    count = min(3, geometry.m)
+    close(slack.gather(2, backend.nearest(geometry, v, count).clamp_min(0))[..., :2], ordered[..., :2], case.tolerance)
+    if geometry.dtype == torch.float64:
+        assert torch.equal(found.counts.long(), (over > 0).sum(2))
+        for pairs, expected in zip(backend.support(geometry, u, v), over, strict=True):
+            assert torch.equal(pairs[pairs >= 0], expected.flatten().nonzero()[:, 0])
 
 
 @pytest.mark.parametrize("cost", [("matrix", 0), ("euclidean", 3), ("sqeuclidean", 20)], ids=str)
@@ -135,6 +155,7 @@ def test_reductions_tile_by_tile(target, cost, monkeypatch):
     monkeypatch.setattr(base, "TILE_ELEMENTS", 700)
     monkeypatch.setattr("torchot._backends.base.TILE_ELEMENTS", 700)
     case = Case(target, (2, 23, 40), cost, torch.float64)
+    check_thresholds(case)
     check_reductions(case)
     check_pull_back(case)
 

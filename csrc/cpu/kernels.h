@@ -14,7 +14,7 @@ namespace torchot::cpu {
 constexpr int kGroup = 4;
 // Arrays are padded to the lanes of the widest vector. Points and right-hand sides are packed in panels,
 // [j / kPanel][coordinate][j % kPanel].
-constexpr int kPanel = 16;
+constexpr int kPanel = 16, kListStep = kPanel / 2;
 
 // The cost of one batch item.
 template <class T>
@@ -81,13 +81,13 @@ struct ReducePass {
   Index out_stride;
 };
 
-// One row's projection: its entries v_j - C_ij exceed `threshold` by `mass` in all. Those near enough are listed.
-template <class T>
+// One row's projection: its entries v_j - C_ij exceed `threshold` by `mass` in all. The threshold comes in as a
+// guess, and the entries above it, less a margin, go out in the two arrays.
 struct Projection {
   double mass, threshold;
   Index count;
   std::int32_t* columns;
-  T* entries;
+  double* entries;
 };
 
 // A scalar register fills one vector, so that it combines with arrays at a stride of zero.
@@ -111,7 +111,9 @@ struct Kernels {
   void (*run)(const Instruction*, Index count, const Register*);
   void (*exp2)(double*, Index count);
   void (*log2)(double*, Index count);
-  void (*project)(const Rows<double>&, Index row, const double* offsets, double margin, double* scratch, Projection<double>* group);
+  void (*project)(const Rows<double>&, Index row, const double* offsets, double margin, double* scratch, Projection* group);
+  // Over the listed pairs alone, whose count is a multiple of kListStep.
+  void (*project_list)(const std::int32_t* columns, const double* costs, Index count, const double* offsets, double* scratch, Projection&);
 
   template <class T>
   const TypedKernels<T>& typed() const {

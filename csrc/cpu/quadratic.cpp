@@ -16,15 +16,16 @@ class Projector {
   void load(const Context& context, const Cost& cost, Index item, Index n, Index m, Index budget_bytes) {
     rows_ = item_rows(cost, item, n, m, panels_);
     parts_.resize(useful_parts(context.threads, n, m / 8));
-    // Past an eighth of the pairs, the vector kernel is as fast as the lists.
-    capacity_ = std::min(budget_bytes / 12, n * std::max<Index>(m / 8, 32)) / Index(parts_.size());
+    // Past a quarter of the pairs, the vector kernel is as fast as the lists.
+    capacity_ = std::min(budget_bytes / 12, n * std::max<Index>(m / 4, 32)) / Index(parts_.size());
+    pitch_ = round_up(m, kPanel) + kPanel;
     for (Part& part : parts_) {
-      part.scratch.reserve(kGroup * round_up(m, kPanel)), part.entries.reserve(kGroup * m);
-      part.found.reserve(kGroup * m), part.sums.reserve(m);
+      part.scratch.reserve(kGroup * round_up(m, kPanel)), part.entries.reserve(kGroup * pitch_);
+      part.found.reserve(kGroup * pitch_), part.sums.reserve(m);
     }
     offsets_.fill(m, -kInfinity), anchor_.fill(m, 0);
     lists_.assign(n, List{});
-    is_stale_ = true, margin_ = 0, age_ = 0;
+    is_stale_ = true, margin_ = scale_ = 0, age_ = 0;
   }
 
   // With E = max(f + v - C, 0), finds the f for which each row of E sums to scale * weights. A point without
@@ -36,7 +37,9 @@ class Projector {
       offsets_[j] = v_weights[j] != 0 ? v[j] : -kInfinity;
       if (v_weights[j] != 0) rise = std::max(rise, v[j] - anchor_[j]);
     }
+    if (scale < scale_) is_stale_ = true, margin_ /= 3, age_ = kLongLife;  // a colder stage has narrower supports
     if (is_stale_) restart(v, scale);
+    scale_ = scale;
     const Task task{weights, scale, rise, f, squares, sums != nullptr};
     for_each_part(context, int(parts_.size()), [&](int part) { project_part(context, task, part); });
     if (sums) std::fill_n(sums, rows_.m, 0.0);
@@ -45,13 +48,16 @@ class Projector {
       missed_ += part.missed, scanned_ += part.scanned;
     }
     ++age_;
-    is_stale_ = 2 * missed_ > rows_.n || scanned_ > 4 * rows_.n * rows_.m;
+    is_stale_ = 2 * missed_ > rows_.n || scanned_ > 2 * rows_.n * rows_.m;
   }
 
  private:
+  static constexpr Index kLongLife = 6;  // in sweeps
+
   struct List {
-    Index first = 0, count = -1;
+    Index first = 0, count = 0;
     double floor = 0;  // at the anchor, no pair left out lay above it
+    double threshold = -kInfinity;
   };
 
   struct alignas(128) Part {
@@ -76,8 +82,8 @@ class Projector {
     for (const Part& part : parts_) kept += Index(part.columns.size());
     const bool is_full = kept > capacity_ * Index(parts_.size()) * 3 / 4;
     if (margin_ == 0) margin_ = scale / double(rows_.n) / 4;
-    else if (is_full || scanned_ > 2 * rows_.n * rows_.m) margin_ /= 2;
-    else if (age_ < 12) margin_ *= 1.5;
+    else if (is_full || scanned_ > rows_.n * rows_.m) margin_ /= 2;
+    else if (age_ < kLongLife) margin_ *= 1.5;
     margin_ = std::max(margin_, scale / double(rows_.n) / 64);
     std::copy_n(v, rows_.m, anchor_.data());
     age_ = missed_ = scanned_ = 0;
@@ -96,71 +102,53 @@ class Projector {
 
   void project_group(const Context& context, const Task& task, Part& part, Index row) {
     const int height = int(std::min<Index>(kGroup, rows_.n - row));
-    Projection<double> found[kGroup];
+    Projection found[kGroup];
     bool is_known = !is_stale_;
     for (int r = 0; r < height; ++r) {
-      found[r] = {task.scale * task.weights[row + r], 0, 0, part.found.data() + r * rows_.m, part.entries.data() + r * rows_.m};
-      is_known = is_known && (found[r].mass == 0 || project_listed(task, part, row + r, found[r]));
+      const List& list = lists_[row + r];
+      found[r] = {task.scale * task.weights[row + r], list.threshold, 0, part.found.data() + r * pitch_, part.entries.data() + r * pitch_};
+      if (!is_known || found[r].mass == 0) continue;
+      context.kernels.project_list(part.columns.data() + list.first, part.costs.data() + list.first, list.count,
+                                   offsets_.data(), part.scratch.data(), found[r]);
+      part.scanned += list.count;
+      is_known = list.count > 0 && found[r].threshold >= list.floor + task.rise;  // or a pair left out might matter
     }
     if (!is_known) {
       context.kernels.project(rows_, row, offsets_.data(), is_stale_ ? margin_ : 0, part.scratch.data(), found);
       part.missed += is_stale_ ? 0 : height;
     }
     for (int r = 0; r < height; ++r) {
-      const Projection<double>& own = found[r];
-      if (is_stale_) keep(part, row + r, own);
-      double squares = 0;
-      for (Index k = 0; task.wants_sums && own.mass != 0 && k < own.count; ++k) {
+      const Projection own = found[r];
+      double squares = 0, *const sums = part.sums.data();
+      for (Index k = 0, count = task.wants_sums && own.mass != 0 ? own.count : 0; k < count; ++k) {
         const double excess = std::max(own.entries[k] - own.threshold, 0.0);
-        squares += excess * excess, part.sums[own.columns[k]] += excess;
+        squares += excess * excess, sums[own.columns[k]] += excess;
       }
+      if (is_stale_) keep(part, row + r, own);
+      lists_[row + r].threshold = own.threshold;
       task.f[row + r] = own.mass != 0 ? -own.threshold : 0;
       if (task.squares) task.squares[row + r] = squares;
     }
   }
 
-  void keep(Part& part, Index row, const Projection<double>& found) {
-    const Index first = Index(part.columns.size()), count = found.mass != 0 ? found.count : 0;
-    lists_[row] = {first, first + count <= capacity_ ? count : -1, found.threshold - margin_};
-    for (Index k = 0; k < lists_[row].count; ++k) {
-      part.columns.push_back(found.columns[k]);
-      part.costs.push_back(offsets_[found.columns[k]] - found.entries[k]);
-    }
-  }
-
-  // False if a pair that was left out might now matter.
-  bool project_listed(const Task& task, Part& part, Index row, Projection<double>& found) const {
-    const List& list = lists_[row];
-    const std::int32_t* const columns = part.columns.data() + list.first;
-    const double *const costs = part.costs.data() + list.first, floor = list.floor + task.rise;
-    double top = floor;
-    for (Index k = 0; k < list.count; ++k) top = std::max(top, found.entries[k] = offsets_[columns[k]] - costs[k]);
-    part.scanned += std::max<Index>(list.count, 0);
-    double threshold = std::max(floor, top - found.mass);
-    const std::int32_t* source = columns;
-    for (Index count = list.count;; source = found.columns) {
-      Index kept = 0;
-      double sum = 0;
-      for (Index k = 0; k < count; ++k) {
-        const double entry = found.entries[k];
-        found.entries[kept] = entry, found.columns[kept] = source[k];
-        kept += entry > threshold;
-      }
-      if (kept == 0) return false;
-      found.threshold = threshold, found.count = kept;
-      if (kept == count && source != columns) return true;
-      for (Index k = 0; k < kept; ++k) sum += found.entries[k] - top;
-      threshold = top + (sum - found.mass) / double(kept), count = kept;
-      if (threshold < floor) return false;
-    }
+  // Turns the entries back into costs, in place.
+  void keep(Part& part, Index row, const Projection& found) {
+    const Index first = Index(part.columns.size()), padded = round_up(found.count, kListStep);
+    lists_[row] = {first, found.mass != 0 && first + padded <= capacity_ ? padded : 0, found.threshold - margin_};
+    if (lists_[row].count == 0) return;
+    for (Index k = 0; k < found.count; ++k) found.entries[k] = offsets_[found.columns[k]] - found.entries[k];
+    std::fill(found.columns + found.count, found.columns + padded, 0);
+    std::fill(found.entries + found.count, found.entries + padded, kInfinity);
+    part.columns.insert(part.columns.end(), found.columns, found.columns + padded);
+    part.costs.insert(part.costs.end(), found.entries, found.entries + padded);
   }
 
   Rows<double> rows_{};
   Buffer<double> panels_, offsets_, anchor_;
   std::vector<Part> parts_;
   std::vector<List> lists_;
-  Index capacity_ = 0, age_ = 0, missed_ = 0, scanned_ = 0;
-  double margin_ = 0;
+  Index pitch_ = 0, capacity_ = 0, age_ = 0, missed_ = 0, scanned_ = 0;
+  double margin_ = 0, scale_ = 0;
   bool is_stale_ = true;
 };
 

@@ -116,6 +116,10 @@ def _solve_on_support(spec: Spec, rhs: Tensor, *problem: Tensor) -> list[Tensor]
     apply, diagonal = Thresholded.of(spec, *problem).hessian()
     preconditioner, may_sync = inverse(diagonal), spec.tol > 0 or rhs.device.type == "cpu"
     start = total(preconditioner * rhs.square())
+    if spec.balanced:  # (f − t, g + t) changes nothing, and rounding must not leave the system a part along it
+        null = diagonal.sign()
+        null[:, problem[3].shape[1] :] *= -1
+        rhs = rhs - null * total(null * rhs) / total(null.abs()).clamp_min(1)
     goal = max(min(spec.tol / 100 or 1e-5, 1e-5), 1e-10, 30 * torch.finfo(rhs.dtype).eps) ** 2 * start
     limit = min(_MAX_ITER, 10 * rhs.shape[1]) if may_sync else _BLIND_ITER
     solution, size = conjugate_gradient(apply, rhs, preconditioner, goal, limit, may_sync)

@@ -164,8 +164,7 @@ class _Splitting:
         if due.is_cpu and not due.any():
             return
         primal = torch.linalg.vector_norm(plan - self.base[0], dim=(1, 2))[:, None]
-        # Only the pairs in use feel the potentials move.
-        moves = ((f - self.base[1])[..., None] + (g - self.base[2])[:, None]).mul_((plan > 0) | (self.base[0] > 0))
+        moves = (f - self.base[1])[..., None] + (g - self.base[2])[:, None]
         ratio = (primal / torch.linalg.vector_norm(moves, dim=(1, 2))[:, None] / self.step).nan_to_num(1, 1)
         step = (self.step * ratio.clamp(1e-2, 1e2).sqrt()).clamp(1e-4 * self.first_step, 1e6 * self.first_step)
         self.step, self.age = torch.where(due, step, self.step), torch.where(due, 0, self.age)

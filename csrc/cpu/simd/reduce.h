@@ -174,7 +174,7 @@ class GroupReduction {
   void project() {
     fill_exponents();
     double f[kGroup];
-    for (int r = 0; r < height_; ++r) f[r] = -find_threshold(tiles_, r, vectors_, row_max_[r], pass_.u[row_at(r)], kept_);
+    for (int r = 0; r < height_; ++r) f[r] = -find_threshold(line_of(tiles_, r, vectors_), row_max_[r], pass_.u[row_at(r)]);
     write<double>(f);
   }
 
@@ -185,7 +185,7 @@ class GroupReduction {
       Index* const columns = static_cast<Index*>(pass_.out) + row_at(r) * pass_.width;
       T* const best = costs_;  // falling
       for (Index k = 0; k <= last; ++k) best[k] = -Math<T>::kInf, columns[k] = -1;
-      each_above(tiles_, r, vectors_, best[last], [&](Index column, T entry) {
+      each_above(line_of(tiles_, r, vectors_), best[last], [&](Index column, T entry) {
         Index k = last;
         for (; k > 0 && best[k - 1] < entry; --k) best[k] = best[k - 1], columns[k] = columns[k - 1];
         best[k] = entry, columns[k] = column;
@@ -198,7 +198,7 @@ class GroupReduction {
     for (int r = 0; r < height_; ++r) {
       const Index row = row_at(r), *const places = static_cast<const Index*>(pass_.left) + row;
       Index place = places[0];
-      each_above(tiles_, r, vectors_, T(-pass_.u[row]), [&](Index column, T) {
+      each_above(line_of(tiles_, r, vectors_), T(-pass_.u[row]), [&](Index column, T) {
         if (place < places[1]) static_cast<Index*>(pass_.out)[place++] = row * pass_.out_stride + column;
       });
     }

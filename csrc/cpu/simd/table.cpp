@@ -29,6 +29,6 @@ constexpr TypedKernels<T> kTyped = {kLanes<T>, sweep_rows<T>, reduce_rows<T>, ex
 }  // namespace
 
 const Kernels TORCHOT_TABLE = {kTyped<float>, kTyped<double>, run_instructions, exp2_in_place, log2_in_place,
-                                project_group<double>};
+                                project_group, project_list};
 
 }  // namespace torchot::cpu
