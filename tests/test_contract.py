@@ -131,6 +131,13 @@ def test_reductions(target, dtype, size, cost):
     check_pull_back(case)
 
 
+@pytest.mark.parametrize("dim", [17, 40])
+def test_pulling_back_through_a_stored_product(target, dtype, dim):
+    case = Case(target, (2, 37, 70), ("sqeuclidean", dim), dtype, sharpness=10)
+    case.geometry.stored = case.costs.to(dtype)
+    check_pull_back(case)
+
+
 def check_thresholds(case):
     backend, geometry, v = case.backend, case.geometry, case.v
     slack = case.costs - v[:, None]

@@ -2,6 +2,8 @@
 
 import datetime
 import os
+import runpy
+from pathlib import Path
 from unittest.mock import patch
 
 import pytest
@@ -45,6 +47,8 @@ def outputs_and_gradients(group, own):
             for place, (one, other) in enumerate(zip(*gradients, strict=True)):
                 rows = own if place in (0, 2) else ...
                 close(one[rows] + 1, other[rows] + 1, 1e-7)
+        if "debias" in options:
+            close(torch.stack(part.bounds), torch.stack(whole.bounds), 1e-8)
         close(part.plan_operator.T @ x[own], whole.plan.T @ x, 1e-8)
 
 
@@ -121,7 +125,8 @@ def worker(rank, size, rendezvous):
     checks = outputs_and_gradients, a_matrix, one_small_all_reduce_for_each_sweep, bad_input_on_one_rank, pairs
     for check in (*checks, data_parallel):
         check(dist.group.WORLD, slice(*CUTS[size][rank : rank + 2]))
-    dist.destroy_process_group()
+    with patch.object(dist, "init_process_group"), patch.dict(os.environ, LOCAL_RANK="0"):  # it ends the group
+        runpy.run_path(str(Path(__file__).parents[1] / "examples" / "sharded.py"))
 
 
 @pytest.mark.parametrize("size", [2, 3])

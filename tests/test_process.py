@@ -16,6 +16,8 @@ from torchot import solve, solve_sample
 from torchot._backends.select import select
 from torchot._geometry.matrix import Matrix
 
+pytestmark = pytest.mark.threaded
+
 
 def python(code, **environment):
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment)
@@ -91,8 +93,6 @@ PEAK = """
 import resource, sys, torch
 {setup}
 import torchot
-
-pytestmark = pytest.mark.threaded
 def step(n):
     x = torch.rand(n, 2, requires_grad=True)
     result = torchot.solve_sample(x, torch.rand(n, 2), reg=0.5)

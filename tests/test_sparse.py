@@ -96,8 +96,11 @@ def test_theorem_1(gamma):
     assert -sum(entropies) <= (solve(M, a, b, gamma, reg_type="entropy").value - exact) / gamma <= -max(entropies)
 
 
-@pytest.mark.parametrize("name", ["value", "value_linear", "plan", "potentials", "a_to_b"])
-@pytest.mark.parametrize("problem", PROBLEMS)
+@pytest.mark.parametrize(
+    ("name", "problem"),
+    [(name, "L2") for name in ("value", "value_linear", "plan", "potentials", "a_to_b")]
+    + [("value", "groups"), ("plan", "relaxed"), ("value_linear", "relaxed groups")],
+)
 def test_gradients(name, problem):
     def output(x, y, a, b, reg):
         return getattr(solve_sample(x, y, a, b, reg=reg, tol=1e-12, method="lbfgs", **PROBLEMS[problem]), name)

@@ -1,8 +1,9 @@
 """Fast, converged, differentiable optimal transport for PyTorch."""
 
-from torchot import compat, costs, nn, solvers
+from torchot import color, compat, costs, da, nn, solvers
 from torchot._api import solve, solve_sample
 from torchot._backends.select import backends
+from torchot._barycenter import barycenter, barycenter_grid
 from torchot._grid_api import solve_grid
 from torchot._pairwise import pairwise
 from torchot._regularisers import GroupLasso
@@ -16,8 +17,12 @@ __all__ = [
     "GroupLasso",
     "OTResult",
     "backends",
+    "barycenter",
+    "barycenter_grid",
+    "color",
     "compat",
     "costs",
+    "da",
     "nn",
     "pairwise",
     "round_plan",

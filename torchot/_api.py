@@ -19,6 +19,8 @@ from torchot._transforms import is_transformed
 from torchot.solvers._base import Solver
 
 Reg = float | Data | None
+# On fewer pairs than this a solve is mostly overhead, so the two self terms go as one batch.
+_STACKED_PAIRS = 1 << 17
 
 
 def solve(
@@ -169,4 +171,7 @@ def solve_clouds(
         return TermCost(builder.sharded(form, first.shape[1]), tensors)
 
     pairs = [(x, y), (x, x), (y, y)] if debias else [(x, x if same else y)]
+    is_plain = debias and formula is not None and ranks.shard is None and not is_transformed()
+    if is_plain and x.shape == y.shape and 0 < x.shape[0] * x.shape[1] ** 2 <= _STACKED_PAIRS:
+        pairs[1:] = [(both := torch.cat([x, y]), both)]
     return builder.solve([cost(*pair) for pair in pairs], points)

@@ -114,7 +114,7 @@ class Builder:
         return Sharded(form, shard, whole=rows is not None)
 
     def solve(self, costs: Sequence[TermCost], points: tuple[Tensor, ...] = ()) -> OTResult:
-        """``costs`` are from a to b and, to debias, from a to a and from b to b."""
+        """``costs`` are from a to b and, to debias, from a to a and from b to b, or both of those as one batch."""
         solver, spec = self.resolve(costs[0].form)
         rows, columns = spec.penalties
         alike = rows.kind == columns.kind and rows.rho == columns.rho
@@ -128,10 +128,13 @@ class Builder:
             )
         first = replace(spec, symmetric=True) if costs[0].symmetric and alike else spec
         terms = [Term(first, self.a, self.b, self.reg, self.start, tuple(costs[0].tensors))]
-        for (form, tensors, symmetric), weights in zip(costs[1:], (self.a, self.b), strict=False):
+        reg, cold, sides = self.reg, self.cold, [self.a, self.b]
+        if len(costs) == 2:
+            reg, cold, sides = torch.cat([reg, reg]), torch.cat([cold, cold]), [torch.cat(sides)]
+        for (form, tensors, symmetric), weights in zip(costs[1:], sides, strict=False):
             check, symmetric = spec.check and not symmetric, symmetric and alike
             own = replace(spec, form=form, check=check, symmetric=symmetric, verbose=False, callback=None)
-            terms.append(Term(own, weights, weights, self.reg, self.cold, tuple(tensors)))
+            terms.append(Term(own, weights, weights, reg, cold, tuple(tensors)))
         return solver(Problem(tuple(terms), self.layout, points))
 
 

@@ -38,6 +38,8 @@ class Argument(NamedTuple):
         values = self.values.to(device, dtype, copy=copy)
         if not torch.is_grad_enabled():
             values = values.detach()
+        if not batch_shape:
+            return values.unsqueeze(0)
         core = values.shape[values.ndim - self.core :]
         if self.batch_shape != batch_shape:
             values = values.expand(*batch_shape, *core)
@@ -82,7 +84,7 @@ def read(name: str, value: Any, core: int, points: bool = False) -> Argument:
         values = values[:, None]
     if values.ndim < core:
         raise ValueError(f"{name} has shape {tuple(values.shape)}; it needs at least {core} dimension(s)")
-    if any(size == 0 for size in values.shape[values.ndim - core :]):
+    if values.numel() == 0 and any(size == 0 for size in values.shape[values.ndim - core :]):
         raise ValueError(f"{name} is empty, with shape {tuple(values.shape)}; it needs at least one point")
     has_dtype = isinstance(value, Tensor | np.ndarray) and values.is_floating_point()
     return Argument(name, values, core, has_dtype, isinstance(value, Tensor))
@@ -133,6 +135,8 @@ def common_dtype(*groups: Sequence[Argument]) -> torch.dtype:
 def common_batch_shape(arguments: Sequence[Argument]) -> Shape:
     shape: Shape = ()
     for argument in arguments:
+        if argument.values.ndim == argument.core:
+            continue
         own = argument.batch_shape
         padding = len(own) - len(shape)
         pairs = list(zip((1,) * padding + shape, (1,) * -padding + own, strict=True))

@@ -1,6 +1,6 @@
-"""The linear system behind Newton's method and implicit gradients.
+"""Iterative linear solvers, and the system behind Newton's method and implicit gradients.
 
-It is the dual's Hessian with the row potentials eliminated,
+That is the dual's Hessian with the row potentials eliminated,
 
     S w = (q + column_give) · w − Pᵀ (P w / (p + row_give)),
 
@@ -8,17 +8,20 @@ where p and q are the marginals of P, and a give is zero for an exact marginal. 
 graph Laplacian: constants are its null space.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchot._backends.base import Backend, Gibbs
 from torchot._geometry.base import Geometry
-from torchot._numerics import SYNC_PERIOD, matmul, total
+from torchot._numerics import SYNC_PERIOD, matmul, memory_budget, total
 
 Product = Callable[[Tensor], Tensor]
+_LONGEST_BASIS = 150
 
 
 class Products(NamedTuple):
@@ -80,3 +83,31 @@ def conjugate_gradient(
         running = running & (size > goal)
         direction = scaled.addcmul(torch.where(running, size / previous, 0), direction)
     return solution + 0 * size, size  # a NaN must reach the solution
+
+
+def gmres(apply: Product, rhs: Tensor, goal: float, max_iter: int) -> tuple[Tensor, float]:
+    """Solves one system that need not be symmetric to a relative residual of ``goal``, and says what it reached."""
+    solution, residual, size = torch.zeros_like(rhs), rhs, rhs.norm().item()
+    length = min(max(memory_budget() // rhs.nbytes, 10), _LONGEST_BASIS, rhs.numel())
+    for _ in range(0, max_iter, length):
+        if not (start := residual.norm().item()) > goal * size:
+            break
+        basis, images = rhs.new_empty(length + 1, rhs.numel()), np.zeros((length + 1, length))
+        basis[0], target = residual.flatten() / start, start * np.eye(length + 1, 1)[:, 0]
+        for k in range(1, length + 1):
+            image = apply(basis[k - 1].view_as(rhs)).flatten()
+            for _ in range(2):  # once is not orthogonal enough
+                parts = basis[:k] @ image
+                image = image - parts @ basis[:k]
+                images[:k, k - 1] += parts.cpu().numpy()
+            images[k, k - 1] = rest = image.norm().item()
+            if not math.isfinite(rest):
+                return solution * math.nan, math.nan
+            if (is_last := rest < 1e-12 or k == length) or k % 5 == 0:
+                shares = np.linalg.lstsq(images[: k + 1, :k], target[: k + 1], rcond=1e-12)[0]
+                if is_last or np.linalg.norm(images[: k + 1, :k] @ shares - target[: k + 1]) <= goal * size:
+                    break
+            basis[k] = image / rest
+        solution = solution + (rhs.new_tensor(shares) @ basis[:k]).view_as(rhs)
+        residual = rhs - apply(solution)
+    return solution, residual.norm().item() / (size or 1)

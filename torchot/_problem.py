@@ -1,5 +1,6 @@
 """A problem as solvers receive it, and what they give back."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -64,8 +65,14 @@ class Solution(NamedTuple):
     @staticmethod
     def of(*fields: Tensor) -> "Solution":
         """From the fields up to ``route``."""
-        nothing = fields[0][:, :0]
-        return Solution._make((*fields, nothing, nothing, nothing.long(), nothing))
+        return Solution._make(fields + _nothing(fields[0].shape[0], fields[0].dtype, fields[0].device))
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _nothing(batch: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    empty = torch.empty(batch, 0, dtype=dtype, device=device)
+    return empty[..., None], empty, empty.long(), empty
 
 
 class Layout(NamedTuple):
@@ -80,7 +87,7 @@ class Layout(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """``terms`` holds the transport from a to b and, with ``debias``, that of each measure to itself."""
+    """``terms`` holds the transport from a to b and, with ``debias``, those of each measure to itself, or one of both."""
 
     terms: tuple[Term, ...]
     layout: Layout

@@ -37,8 +37,12 @@ class OTResult:
         value, converged = couplings[0].get("value"), solutions[0].converged
         if len(couplings) > 1:
             term = problem.terms[0]
-            value = value - (couplings[1].get("value") + couplings[2].get("value")) / 2
-            converged = converged & solutions[1].converged & solutions[2].converged
+            if len(couplings) == 2:
+                own, settled = couplings[1].get("value").unflatten(0, (2, -1)).sum(0), solutions[1].converged.chunk(2)
+            else:
+                own = couplings[1].get("value") + couplings[2].get("value")
+                settled = solutions[1].converged, solutions[2].converged
+            value, converged = value.sub(own, alpha=0.5), converged & settled[0] & settled[1]
             if not term.spec.balanced:
                 value = value + term.reg / 2 * (total(term.a) - total(term.b)).square()
         self._adopt(Problem(problem.terms[:1], problem.layout, problem.points), solutions[0], value, converged)

@@ -27,7 +27,7 @@ _FORMS: dict[str, Callable[..., Form]] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # never changed, but a frozen one is several times slower to make
 class Spec:
     form: Form
     solver: tuple[Any, ...]  # a method's name and its settings

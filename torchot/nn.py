@@ -111,7 +111,7 @@ class OTLoss(_Transport):
         )
         if key is not None:
             self._last = key, result._last_iterate()
-        if self.reduction == "none":
+        if self.reduction == "none" or result.value.ndim == 0:
             return result.value
         return result.value.mean() if self.reduction == "mean" else result.value.sum()
 

@@ -45,11 +45,12 @@ network::Side to_side(const SideTuple& tuple) {
 void bind_networks(nb::module_& module) {
   nb::class_<network::Batch>(module, "Networks")
       .def("__init__", [](network::Batch* self, Index size, const SideTuple& rows, const SideTuple& columns, double tol,
-                          Index most_pivots, const std::array<Address, 7>& arrays) {
-        const auto& [f, g, spreads, pairs, masses, pivots, optimal] = arrays;
+                          Index most_pivots, const std::array<Address, 9>& arrays) {
+        const auto& [f, g, spreads, pairs, masses, costs, errors, pivots, optimal] = arrays;
         new (self) network::Batch(size, to_side(rows), to_side(columns), tol, most_pivots,
                                   {pointer<double>(f), pointer<double>(g), pointer<double>(spreads), pointer<Index>(pairs),
-                                   pointer<double>(masses), pointer<Index>(pivots), pointer<bool>(optimal)});
+                                   pointer<double>(masses), pointer<double>(costs), pointer<double>(errors),
+                                   pointer<Index>(pivots), pointer<bool>(optimal)});
       })
       .def("solve", [](network::Batch& self, const Settings& settings, Address costs) {
         without_gil(settings, [&](const cpu::Context& context) { self.solve(context, pointer<double>(costs)); });
@@ -75,6 +76,11 @@ NB_MODULE(_cpu, module) {
 
   module.def("reduce", [](const Settings& settings, const CostTuple& cost, const ReductionTuple& reduction) {
     without_gil(settings, [&](const cpu::Context& context) { cpu::reduce(context, to_cost(cost), to_reduction(reduction)); });
+  });
+
+  module.def("reduce", [](const Settings& settings, const CostTuple& cost, const ReductionTuple& reduction, const CostTuple& points) {
+    const Cost clouds = to_cost(points);
+    without_gil(settings, [&](const cpu::Context& context) { cpu::reduce(context, to_cost(cost), to_reduction(reduction), &clouds); });
   });
 
   module.def("iterate", [](const Settings& settings, const CostTuple& cost, const Program& program, const InputList& inputs,

@@ -5,9 +5,10 @@
 
 namespace torchot::cpu {
 
-void reduce(const Context& context, const Cost& cost, const Reduction& reduction);
+// A gradient of power 0 may take a stored squared distance as `cost`, with the `points` that it came from.
+void reduce(const Context& context, const Cost& cost, const Reduction& reduction, const Cost* points = nullptr);
 
-// Runs the program to its end for each item. Outputs must start as zeros, which the padding keeps.
+// Runs the program to its end for each item. The padding of the outputs gets zeros.
 void iterate(const Context& context, const Cost& cost, const Program& program, const std::vector<Input>& inputs,
              const std::vector<double*>& outputs, Index budget_bytes);
 

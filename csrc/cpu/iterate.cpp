@@ -48,7 +48,8 @@ class Machine {
   void save(Index item, const std::vector<double*>& outputs) {
     for (std::size_t k = 0; k < outputs.size(); ++k) {
       const int index = program_.outputs[k];
-      std::copy_n(at(index), registers_[index].size, outputs[k] + item * length(program_.extents[index]));
+      const Index count = length(program_.extents[index]);
+      std::fill(std::copy_n(at(index), registers_[index].size, outputs[k] + item * count), outputs[k] + (item + 1) * count, 0.0);
     }
   }
 

@@ -79,6 +79,7 @@ struct ReducePass {
   int power;
   void* out;
   Index out_stride;
+  const T *x = nullptr, *y = nullptr;  // the points behind a stored squared distance, of `out_stride` coordinates
 };
 
 // One row's projection: its entries v_j - C_ij exceed `threshold` by `mass` in all. The threshold comes in as a

@@ -12,8 +12,8 @@ namespace {
 template <class T>
 class Reducer {
  public:
-  Reducer(const Context& context, const Cost& cost, const Reduction& reduction)
-      : context_(context), cost_(cost), reduction_(reduction) {
+  Reducer(const Context& context, const Cost& cost, const Reduction& reduction, const Cost* points)
+      : context_(context), cost_(cost), reduction_(reduction), points_(points) {
     zeros_.fill(cost.m, 0);
   }
 
@@ -49,12 +49,13 @@ class Reducer {
     const T* const left = reduction_.left ? static_cast<const T*>(reduction_.left) + item * cost_.n * width : nullptr;
     if (reduction_.right) right_.pack(static_cast<const T*>(reduction_.right) + item * cost_.m * width, m, width, column_order);
 
-    const Index stride = fills_matrix ? cost_.m : outputs_of(cost_, reduction_);
+    const Index stride = fills_matrix ? cost_.m : outputs_of(points_ ? *points_ : cost_, reduction_);
     const Index row_bytes = stride * (gives_doubles(kind) || kind == Reduce::nearest ? 8 : sizeof(T));
     char* const out = static_cast<char*>(reduction_.out) + item * cost_.n * row_bytes;
     std::memset(out + n * row_bytes, 0, (cost_.n - n) * row_bytes);
     run_pass({rows, boxes_.view(), kind, scale, u, exponents_.data(), zeros_.data(),
-              left, right_.data(), width, reduction_.power, out, stride});
+              left, right_.data(), width, reduction_.power, out, stride,
+              points_ ? row_source<T>(*points_, item) : nullptr, points_ ? column_source<T>(*points_, item) : nullptr});
   }
 
  private:
@@ -71,7 +72,7 @@ class Reducer {
     const int parts = useful_parts(context_.threads, n, row_work);
     scratch_.resize(std::max<std::size_t>(scratch_.size(), parts));
     for_each_part(context_, parts, [&](int part) {
-      T* const scratch = scratch_[part].reserve((2 * kGroup + 1) * round_up(pass.rows.m, kPanel) + pass.width);
+      T* const scratch = scratch_[part].reserve((2 * kGroup + 2) * round_up(pass.rows.m, kPanel) + pass.width);
       Pacer pacer;
       for (Index row = part * kBlock; row < n; row += parts * kBlock) {
         context_.kernels.typed<T>().reduce(pass, row, std::min(row + kBlock, n), scratch);
@@ -83,6 +84,7 @@ class Reducer {
   const Context& context_;
   const Cost& cost_;
   const Reduction& reduction_;
+  const Cost* const points_;
   Buffer<T> zeros_, exponents_, right_, panels_;
   std::vector<Buffer<T>> scratch_;
   std::vector<Index> row_order_, column_order_;
@@ -90,17 +92,17 @@ class Reducer {
 };
 
 template <class T>
-void reduce_typed(const Context& context, const Cost& cost, const Reduction& reduction) {
+void reduce_typed(const Context& context, const Cost& cost, const Reduction& reduction, const Cost* points) {
   for_each_item(context, cost, [&](const Context& inner, const NextItem& next) {
-    Reducer<T> reducer(inner, cost, reduction);
+    Reducer<T> reducer(inner, cost, reduction, points);
     for (Index item; (item = next()) >= 0;) reducer.run(item);
   });
 }
 
 }  // namespace
 
-void reduce(const Context& context, const Cost& cost, const Reduction& reduction) {
-  (cost.is_double ? reduce_typed<double> : reduce_typed<float>)(context, cost, reduction);
+void reduce(const Context& context, const Cost& cost, const Reduction& reduction, const Cost* points) {
+  (cost.is_double ? reduce_typed<double> : reduce_typed<float>)(context, cost, reduction, points);
 }
 
 }  // namespace torchot::cpu

@@ -1,10 +1,37 @@
 #include "network/batch.h"
 
 #include <algorithm>
+#include <cmath>
+#include <numeric>
 
 namespace torchot::network {
+namespace {
 
-void Batch::for_each_running(const cpu::Context& context, const std::function<bool(Network&, Index)>& advance) {
+double marginal_error(const Problem& problem, const Index* pairs, const double* masses) {
+  const Index n = problem.rows.size, m = problem.columns.size;
+  std::vector<double> gaps(problem.rows.weights, problem.rows.weights + n);
+  const double mass = std::accumulate(gaps.begin(), gaps.end(), 0.0);
+  gaps.insert(gaps.end(), problem.columns.weights, problem.columns.weights + m);
+  for (Index k = 0; k < n + m; ++k)
+    if (pairs[k] >= 0) gaps[pairs[k] / m] -= masses[k], gaps[n + pairs[k] % m] -= masses[k];
+  return std::accumulate(gaps.begin(), gaps.end(), 0.0, [](double sum, double gap) { return sum + std::abs(gap); }) / mass;
+}
+
+// The c-transform of g, and that of the result.
+void transform_twice(const double* costs, Index n, Index m, double* f, double* g) {
+  std::vector<double> next(m, kInfinity);
+  for (const double* row = costs; row < costs + n * m; row += m, ++f) {
+    double least = kInfinity;
+    for (Index j = 0; j < m; ++j) least = std::min(least, row[j] - g[j]);
+    for (Index j = 0; j < m; ++j) next[j] = std::min(next[j], row[j] - least);
+    *f = least;
+  }
+  std::copy(next.begin(), next.end(), g);
+}
+
+}  // namespace
+
+void Batch::for_each_running(const cpu::Context& context, const double* costs, const std::function<bool(Network&, Index)>& advance) {
   const Index n = rows_.size, m = columns_.size;
   Cost serial_items{};  // one thread to an item, whatever its size
   serial_items.batch = Index(items_.size());
@@ -14,11 +41,15 @@ void Batch::for_each_running(const cpu::Context& context, const std::function<bo
       double *const f = arrays_.f + item * n, *const g = arrays_.g + item * m;
       Problem problem{rows_, columns_, f, g, arrays_.spreads[item], tol_};
       problem.rows.weights += item * n, problem.columns.weights += item * m;
+      if (costs) transform_twice(costs + item * n * m, n, m, f, g);
       if (!items_[item]) items_[item] = Network::create(problem);
       Network& network = *items_[item];
       is_done_[item] = !advance(network, item);
       std::copy_n(network.potentials().begin(), n, f), std::copy_n(network.potentials().begin() + n, m, g);
-      network.write_plan(arrays_.pairs + item * (n + m), arrays_.masses + item * (n + m));
+      Index* const pairs = arrays_.pairs + item * (n + m);
+      double* const masses = arrays_.masses + item * (n + m);
+      arrays_.costs[item] = network.write_plan(pairs, masses);
+      arrays_.errors[item] = marginal_error(problem, pairs, masses);
       arrays_.pivots[item] = network.pivots(), arrays_.optimal[item] = network.is_optimal();
       if (is_done_[item]) items_[item].reset();
     }
@@ -26,14 +57,14 @@ void Batch::for_each_running(const cpu::Context& context, const std::function<bo
 }
 
 void Batch::solve(const cpu::Context& context, const double* costs) {
-  for_each_running(context, [&](Network& network, Index item) {
+  for_each_running(context, costs, [&](Network& network, Index item) {
     network.solve(costs + item * rows_.size * columns_.size, most_pivots_, context.interrupt);
     return false;
   });
 }
 
 bool Batch::improve(const cpu::Context& context, const Index* pairs, const double* costs, Index count) {
-  for_each_running(context, [&](Network& network, Index item) {
+  for_each_running(context, nullptr, [&](Network& network, Index item) {
     for (Index k = item * count; k < (item + 1) * count; ++k)
       if (pairs[k] >= 0) network.offer(pairs[k] / columns_.size, pairs[k] % columns_.size, costs[k]);
     return network.improve(most_pivots_, context.interrupt);

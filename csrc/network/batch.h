@@ -11,6 +11,8 @@ struct Arrays {
   const double* spreads;
   Index* pairs;    // (batch, n + m)
   double* masses;  // (batch, n + m)
+  double* costs;   // of the plan
+  double* errors;  // of its marginals, against the weights
   Index* pivots;
   bool* optimal;
 };
@@ -21,13 +23,13 @@ class Batch {
       : rows_(rows), columns_(columns), tol_(tol), most_pivots_(most_pivots), arrays_(arrays), items_(size), is_done_(size) {}
   Batch(const Batch&) = delete;
 
-  // All the rounds, on a contiguous (batch, n, m) matrix.
+  // All the rounds, on a contiguous (batch, n, m) matrix. Only g need hold a guess.
   void solve(const cpu::Context& context, const double* costs);
   // One round on `count` pairs for each item, where -1 is none. False once every item is done.
   bool improve(const cpu::Context& context, const Index* pairs, const double* costs, Index count);
 
  private:
-  void for_each_running(const cpu::Context& context, const std::function<bool(Network&, Index)>& advance);
+  void for_each_running(const cpu::Context& context, const double* costs, const std::function<bool(Network&, Index)>& advance);
 
   const Side rows_, columns_;
   const double tol_;

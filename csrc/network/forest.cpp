@@ -23,10 +23,12 @@ class Forest final : public Network {
     }
   }
 
-  void write_plan(Index* pairs, double* masses) const override {
+  double write_plan(Index* pairs, double* masses) const override {
     std::fill_n(pairs, n_ + m_, -1), std::fill_n(masses, n_ + m_, 0.0);
+    double cost = 0;
     for (const Edge& edge : edges_)
-      if (edge.flow > 0) *pairs++ = Index(edge.row) * m_ + edge.column - n_, *masses++ = edge.flow;
+      if (edge.flow > 0) *pairs++ = Index(edge.row) * m_ + edge.column - n_, *masses++ = edge.flow, cost += edge.flow * edge.cost;
+    return cost;
   }
 
  private:

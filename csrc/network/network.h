@@ -37,8 +37,8 @@ class Network {
   // The rounds for an n x m matrix that is at hand.
   void solve(const double* costs, Index most_pivots, cpu::Interrupt& interrupt);
 
-  // At most n + m entries, as row * m + column.
-  virtual void write_plan(Index* pairs, double* masses) const = 0;
+  // At most n + m entries, as row * m + column. Returns their cost.
+  virtual double write_plan(Index* pairs, double* masses) const = 0;
   // -inf for a point that takes no part.
   const std::vector<double>& potentials() const { return potential_; }
   Index pivots() const { return pivots_; }

@@ -32,13 +32,16 @@ class Simplex final : public Network {
     }
   }
 
-  void write_plan(Index* pairs, double* masses) const override {
+  double write_plan(Index* pairs, double* masses) const override {
+    double cost = 0;
     for (Node node = 0; node < root_; ++node) {
       const Link& link = tree_[node];
       const bool used = link.parent >= 0 && link.parent != root_ && link.flow > kDust;
       pairs[node] = used ? Index(std::min(node, link.parent)) * m_ + std::max(node, link.parent) - n_ : -1;
       masses[node] = used ? double(link.flow) / double(kWhole) * mass_ : 0;
+      cost += used ? masses[node] * link.cost : 0;
     }
+    return cost;
   }
 
  private:

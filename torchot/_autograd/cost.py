@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch._functorch.utils import unwrap_dead_wrappers
 from torch.autograd import forward_ad
 
 from torchot._backends.base import Backend
@@ -43,7 +45,7 @@ class Cost(NamedTuple):
     def open(self) -> tuple[Backend, Geometry]:
         """For kernels."""
         route, stored, *tensors = self.operands
-        wide, backend = route.amax(0).tolist() if len(route) else (0, 0)
+        ((wide, backend),) = (route if len(route) <= 1 else route.amax(0, keepdim=True)).tolist() or [(0, 0)]
         if (wide or self.spec.wide) and tensors[0].dtype != wide_dtype(tensors[0].device):
             geometry = self.wide_geometry()
         else:
@@ -57,7 +59,13 @@ class Cost(NamedTuple):
 
 
 def route_of(batch: int, wide: bool, backend: Backend) -> Tensor:
-    return torch.tensor([wide, NAMES.index(backend.name)], device="cpu").expand(batch, 2)
+    return _route(batch, wide, backend.name)
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _route(batch: int, wide: bool, name: str) -> Tensor:
+    return torch.tensor([wide, NAMES.index(name)], device="cpu").expand(batch, 2)
 
 
 def partial_gradients(
@@ -93,6 +101,12 @@ def partial_gradients(
     return [gradients.get(place) for place in range(len(primals))]
 
 
+def needs_derivatives(values: Sequence[Any]) -> bool:
+    if forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+        return True
+    return torch.is_grad_enabled() and torch._C._any_requires_grad(*values)
+
+
 class Differentiable(torch.autograd.Function):
     """Saves its tensor arguments, keeps the others as ``ctx.plain``, and works under ``torch.func``."""
 
@@ -101,10 +115,12 @@ class Differentiable(torch.autograd.Function):
     @classmethod
     def call(cls, *inputs: Any) -> Any:
         """``apply``, without its cost when no derivative can be asked for."""
-        needed = torch.is_grad_enabled() and any(getattr(value, "requires_grad", False) for value in inputs)
-        if needed or forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+        if not needs_derivatives(inputs):
+            return cls.forward(*inputs)
+        if torch._C._are_functorch_transforms_active():
             return cls.apply(*inputs)
-        return cls.forward(*inputs)
+        # Past Function.apply, which inspects the signature of forward at every call.
+        return super(torch.autograd.Function, cls).apply(*unwrap_dead_wrappers(inputs))  # type: ignore[misc]
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:

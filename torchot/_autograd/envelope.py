@@ -40,10 +40,9 @@ class Envelope(Differentiable):
             p, moved = (a[..., None] * product(cost, f, g, reg, torch.stack([b, b * g], 2))).unbind(2)
             spent = a * product(cost, f, g, reg, b, power=1)
             in_reg = upstream * (total((p * f + moved - spent) / reg - p) + total(a) * total(b))
-        left, right = (upstream * a)[..., None], b[..., None]
+        scale = upstream
         if spec.symmetric:  # both tensors are the same points, pulled alike
-            in_cost = pull_back(cost, f, g, reg, 2 * left, right, [wanted[0], False])
-        else:
-            in_cost = pull_back(cost, f, g, reg, left, right, wanted)
+            scale, wanted = 2 * upstream, [wanted[0], False]
+        in_cost = pull_back(cost, f, g, reg, (scale * a).unsqueeze(2), b.unsqueeze(2), wanted)
         in_a, in_b = weight_gradient(0) if want_a else None, weight_gradient(1) if want_b else None
         return None, None, None, None, None, in_reg, in_a, in_b, None, None, *in_cost

@@ -18,12 +18,12 @@ from torchot._penalties import Penalty
 from torchot._spec import Spec
 
 
-def _absorb(potential: Tensor, reg: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+def _absorb(potential: Tensor, reg: Tensor, factors: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Moves the size of each row of factors into the potential: alone, K can overflow."""
     if factors.shape[2] == 1:
-        return potential.addcmul(reg, factors.squeeze(2).abs().log()), factors.sign()
+        return potential.addcmul(reg, factors.abs().log_().squeeze_(2)), factors.sign().to(dtype)
     sizes = factors.abs().amax(2)
-    return potential.addcmul(reg, sizes.log()), factors / torch.where(sizes == 0, 1, sizes)[..., None]
+    return potential.addcmul(reg, sizes.log()), (factors / torch.where(sizes == 0, 1, sizes)[..., None]).to(dtype)
 
 
 @kernel(lambda spec, flipped, like, *_: [like.new_empty(like.shape)])
@@ -37,9 +37,9 @@ def _product(
     spec: Spec, flipped: bool, power: int, f: Tensor, g: Tensor, reg: Tensor, right: Tensor, *operands: Tensor
 ) -> list[Tensor]:
     backend, geometry = Cost(spec, operands).open()
-    v, right = _absorb(g, reg, right)
+    v, right = _absorb(g, reg, right, geometry.dtype)
     geometry = geometry.transposed() if flipped else geometry
-    return [backend.product(geometry, Gibbs(f, v, reg), right.to(geometry.dtype), power).to(f.dtype)]
+    return [backend.product(geometry, Gibbs(f, v, reg), right, power).to(f.dtype)]
 
 
 def _wanted_like(spec: Spec, power: int, wanted: Sequence[bool], *tensors: Tensor) -> list[Tensor]:
@@ -51,8 +51,7 @@ def _pull_back(spec: Spec, power: int, wanted: Sequence[bool], *tensors: Tensor)
     f, g, reg, left, right, *operands = tensors
     cost = Cost(spec, operands)
     backend, geometry = cost.open()
-    (u, left), (v, right) = _absorb(f, reg, left), _absorb(g, reg, right)
-    left, right = left.to(geometry.dtype), right.to(geometry.dtype)
+    (u, left), (v, right) = _absorb(f, reg, left, geometry.dtype), _absorb(g, reg, right, geometry.dtype)
     gradients = backend.pull_back(geometry, Gibbs(u, v, reg), left, right, power, wanted)
     return [found.to(x.dtype) for found, x in zip(gradients, cost.tensors, strict=True) if found is not None]
 

@@ -26,9 +26,13 @@ class Kernel:
         _KERNELS[self.name] = self
 
     def __call__(self, spec: Spec, plain: tuple[Any, ...], *tensors: Tensor) -> Sequence[Tensor]:
-        if not is_transformed() and all(type(tensor) is Tensor for tensor in tensors):
-            with torch.no_grad():
+        if not is_transformed() and set(map(type, tensors)) == {Tensor}:
+            was_enabled = torch.is_grad_enabled()
+            torch._C._set_grad_enabled(False)  # a tenth of the cost of no_grad()
+            try:
                 return self.body(spec, *plain, *tensors)
+            finally:
+                torch._C._set_grad_enabled(was_enabled)
         if spec.callback is not None:
             raise ValueError("callback cannot be used under torch.compile or a torch.func transform")
         # A setting that a compiler made symbolic is pinned to its value, under a guard.

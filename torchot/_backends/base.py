@@ -67,7 +67,7 @@ class Gibbs(NamedTuple):
     reg: Tensor
 
     def at(self, tile: Tile) -> "Gibbs":
-        return Gibbs(self.u[tile], self.v[tile.items], self.reg[tile.items])
+        return self if tile is WHOLE else Gibbs(self.u[tile], self.v[tile.items], self.reg[tile.items])
 
     def transposed(self) -> "Gibbs":
         return Gibbs(self.v, self.u, self.reg)
@@ -198,9 +198,10 @@ class Backend(ABC):
         def weights(tile: Tile) -> Tensor:
             costs, local = geometry.block(tile), gibbs.at(tile)
             plan = self.plan(MatrixGeometry(costs), local)
-            plan = times_cost_factor(plan, costs, local.reg[..., None], power)
+            if power:
+                plan = times_cost_factor(plan, costs, local.reg[..., None], power)
             if left.shape[2] == 1:
-                return plan.mul_(left[tile]).mul_(right[tile.items].mT)
+                return plan.mul_(tile.of_rows(left)).mul_(tile.of_items(right).mT)
             return plan.mul_(matmul(left[tile], right[tile.items].mT))
 
         if isinstance(geometry, MatrixGeometry):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Iterate, Limit, Sweeper
+from torchot._backends.base import Gibbs, Iterate, Limit, Sweeper, has_formula
 from torchot._backends.native import (
     Layout,
     NativeBackend,
@@ -19,12 +19,15 @@ from torchot._backends.native import (
     lay_out,
     load_extension,
     program_inputs,
-    register_lengths,
     sweep_arrays,
 )
 from torchot._geometry.base import Geometry
+from torchot._geometry.clouds import CloudGeometry
 from torchot._numerics import memory_budget
 from torchot._program import Program
+
+# Up to this many terms, a gradient in many dimensions is quicker pair by pair than by BLAS, even on a dense plan.
+_FEW_TERMS = 1 << 25
 
 
 @lru_cache(maxsize=64)
@@ -44,7 +47,19 @@ class CpuBackend(NativeBackend):
         return chosen, torch.get_num_threads()
 
     def _launch(self, device: torch.device, layout: Layout, reduction: tuple[int, ...]) -> None:
-        self.module.reduce(self.settings(), layout.fields, reduction)
+        points = [] if layout.points is None else [layout.points.fields]
+        self.module.reduce(self.settings(), layout.fields, reduction, *points)
+
+    def _pulls_back(self, geometry: Geometry, power: int) -> bool:
+        if has_formula(geometry) or not isinstance(geometry, CloudGeometry):
+            return has_formula(geometry)
+        return geometry.stored is not None and power == 0 and geometry.n * geometry.m * geometry.dim <= _FEW_TERMS
+
+    def _pull_rows(self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int) -> Tensor:
+        if has_formula(geometry):
+            return super()._pull_rows(geometry, gibbs, left, right, power)
+        layout = lay_out(geometry)._replace(points=lay_out(geometry.form.bind(geometry.tensors)))
+        return self._reduce(Reduce.GRADIENT, geometry, geometry.tensors[0].shape[2], *gibbs, left, right, 0, layout)
 
     def nearest(self, geometry: Geometry, v: Tensor, count: int) -> Tensor:
         return self._rows(geometry, lambda part, tile: self._nearest(part, v[tile.items], count))
@@ -83,11 +98,11 @@ class CpuBackend(NativeBackend):
 
     def run(self, geometry: Geometry, program: Program, inputs: Sequence[Tensor | float], limit: Limit) -> list[Tensor]:
         layout = lay_out(geometry)
-        arrays, lengths = program_inputs(geometry, program, inputs), register_lengths(geometry, program)
-        sizes = [lengths[index] for index in program.outputs]
+        arrays, lengths = program_inputs(geometry, program, inputs), (1, geometry.n, geometry.m)
+        sizes = [lengths[program.extents[index]] for index in program.outputs]
         options: dict[str, Any] = {"dtype": torch.float64, "device": geometry.device}
-        numbers = iter(torch.zeros(sizes.count(1), geometry.batch, 1, **options))
-        outputs = [next(numbers) if size == 1 else torch.zeros(geometry.batch, size, **options) for size in sizes]
+        numbers = iter(torch.empty(sizes.count(1), geometry.batch, 1, **options).unbind())
+        outputs = [next(numbers) if size == 1 else torch.empty(geometry.batch, size, **options) for size in sizes]
         self.module.iterate(
             self.settings(),
             layout.fields,

@@ -67,7 +67,7 @@ class CudaBackend(NativeBackend):
     def _takes_whole(self, geometry: Geometry) -> bool:
         return geometry.stored is not None or isinstance(geometry, CloudGeometry)
 
-    def _pulls_back(self, geometry: Geometry) -> bool:
+    def _pulls_back(self, geometry: Geometry, power: int) -> bool:
         # The kernel takes a pass for every four coordinates.
         return isinstance(geometry, CloudGeometry) and geometry.dim <= LOW_DIMENSION
 

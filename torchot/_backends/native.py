@@ -30,6 +30,7 @@ class Layout(NamedTuple):
 
     fields: tuple[Any, ...]
     tensors: tuple[Tensor, ...]
+    points: "Layout | None" = None  # behind a stored cost
 
 
 @cache
@@ -74,21 +75,16 @@ def sweep_arrays(geometry: Geometry, at: Iterate) -> list[Tensor]:
     return [g, *numbers, dense_array(at.running, torch.bool, geometry.batch, 1)]
 
 
-def register_lengths(geometry: Geometry, program: Program) -> list[int]:
-    lengths = (1, geometry.n, geometry.m)  # in the order of Extent
-    return [lengths[extent] for extent in program.extents]
-
-
 def program_inputs(geometry: Geometry, program: Program, inputs: Sequence[Tensor | float]) -> list[Tensor | float]:
-    lengths = register_lengths(geometry, program)
+    batch, lengths, extents = geometry.batch, (1, geometry.n, geometry.m), program.extents
     return [
-        dense_array(value, torch.float64, geometry.batch, lengths[index]) if isinstance(value, Tensor) else value
+        dense_array(value, torch.float64, batch, lengths[extents[index]]) if type(value) is Tensor else value
         for index, value in zip(program.inputs, inputs, strict=True)
     ]
 
 
 def addresses(inputs: Sequence[Tensor | float]) -> list[tuple[int, float]]:
-    return [(value.data_ptr(), 0.0) if isinstance(value, Tensor) else (0, float(value)) for value in inputs]
+    return [(value.data_ptr(), 0.0) if type(value) is Tensor else (0, float(value)) for value in inputs]
 
 
 class NativeBackend(Backend):
@@ -104,7 +100,7 @@ class NativeBackend(Backend):
     def runs(self, geometry: Geometry, program: Program) -> bool:
         return self._takes_whole(geometry)
 
-    def _pulls_back(self, geometry: Geometry) -> bool:
+    def _pulls_back(self, geometry: Geometry, power: int) -> bool:
         return has_formula(geometry)
 
     def _reduce(
@@ -118,6 +114,7 @@ class NativeBackend(Backend):
         left: Tensor | None = None,
         right: Tensor | None = None,
         power: int = 0,
+        layout: Layout | None = None,
     ) -> Tensor:
         """Gives (batch, n, columns) in the geometry's type or, without ``columns``, (batch, n) in float64."""
         batch, n, m, dtype = geometry.batch, geometry.n, geometry.m, geometry.dtype
@@ -135,7 +132,8 @@ class NativeBackend(Backend):
             out = torch.empty(batch, n, columns, dtype=dtype, device=geometry.device)
         if out.numel():
             pointers = [0 if array is None else array.data_ptr() for array in arrays]
-            self._launch(geometry.device, lay_out(geometry), (kind.value, *pointers, width, power, out.data_ptr()))
+            reduction = (kind.value, *pointers, width, power, out.data_ptr())
+            self._launch(geometry.device, layout or lay_out(geometry), reduction)
         return out
 
     def costs(self, geometry: Geometry) -> Tensor:
@@ -174,7 +172,7 @@ class NativeBackend(Backend):
         power: int,
         wanted: Sequence[bool],
     ) -> list[Tensor | None]:
-        if not self._pulls_back(geometry):
+        if not self._pulls_back(geometry, power):
             return super().pull_back(geometry, gibbs, left, right, power, wanted)
         return pull_back_by_rows(self._pull_rows, geometry, gibbs, left, right, power, wanted)
 

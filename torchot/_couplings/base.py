@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._autograd.cost import Cost
+from torchot._autograd.cost import Cost, needs_derivatives
 from torchot._numerics import no_autocast
 from torchot._problem import Solution, Term
 
@@ -19,6 +19,11 @@ class Coupling(ABC):
     @property
     def cost(self) -> Cost:
         return Cost(self.term.spec, (self.solution.route, self.solution.stored, *self.term.tensors))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether no derivative can be asked for."""
+        return not needs_derivatives(self.term.operands)
 
     def get(self, output: str, *arguments: Any) -> Any:
         """Calls the method named ``output``, in a way that ``torch.compile`` can follow."""

@@ -35,6 +35,8 @@ class Entropic(Coupling):
         return cost, f, g, reg, a, b
 
     def value(self) -> Tensor:
+        if self.is_constant and self.term.spec.reg_type == "KL":
+            return self.solution.value.clone()
         term, (f, g, shift, value, *_), weights = self.term, self.solution, self.term.weights()
         value = Envelope.call(term.spec, value, f, g, shift, term.reg, *weights, *self.cost.operands)
         if term.spec.reg_type != "entropy":

@@ -39,6 +39,8 @@ class Sparse(Coupling):
         return optimum(self.term.spec, *self._tensors())
 
     def value(self) -> Tensor:
+        if self.is_constant:
+            return self.solution.value.clone()
         return SparseEnvelope.call(self.term.spec, self.solution.value, *self._tensors())
 
     def value_linear(self) -> Tensor:

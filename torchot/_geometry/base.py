@@ -18,8 +18,15 @@ class Tile(NamedTuple):
     items: slice
     rows: slice
 
+    def of_rows(self, values: Tensor) -> Tensor:
+        """``values[self]``, without the cost of indexing where that changes nothing."""
+        return values if self is WHOLE else values[self]
 
-WHOLE = Tile(slice(None), slice(None))
+    def of_items(self, values: Tensor) -> Tensor:
+        return values if self is WHOLE else values[self.items]
+
+
+WHOLE = Tile(slice(0, None), slice(0, None))
 
 
 class Survey(NamedTuple):
@@ -50,6 +57,8 @@ class Form(Protocol):
 
 class Geometry(ABC):
     """A batch of n × m costs, made from ``tensors``. ``stored`` is the whole matrix, where it is at hand."""
+
+    coarsens_batches = False  # or only one item at a time
 
     def __init__(self, form: Form, tensors: Sequence[Tensor], stored: Tensor | None, n: int, m: int) -> None:
         self.form, self.tensors, self.stored = form, tuple(tensors), stored
@@ -96,19 +105,22 @@ class Geometry(ABC):
         """A version with fewer points, where solving that first saves time."""
         return None
 
-    def coarsens_by_item(self) -> bool:
-        """Whether ``coarsened`` is worth calling on each item alone, since it cannot take a batch."""
+    def coarsens(self) -> bool:
+        """Whether ``coarsened`` is worth calling."""
         return False
 
     def fits_budget(self) -> bool:
         return self.batch * self.n * self.m * self.dtype.itemsize <= memory_budget()
 
     def block(self, tile: Tile) -> Tensor:
-        return self.compute(tile) if self.stored is None else self.stored[tile]
+        return self.compute(tile) if self.stored is None else tile.of_rows(self.stored)
 
     def tiles(self, footprint: int | None = None) -> Iterator[Tile]:
         rows = max(1, TILE_ELEMENTS // (self.m * (footprint or self.footprint)))
         items = max(1, rows // self.n)
+        if self.batch and rows >= self.batch * self.n:
+            yield WHOLE
+            return
         for item in range(0, self.batch, items):
             for row in range(0, self.n, rows):
                 yield Tile(slice(item, item + items), slice(row, row + rows))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from torchot._geometry.cells import clusters, merge
 from torchot._geometry.matrix import describe_item
 from torchot._geometry.metrics import Kind, Metric
 from torchot._numerics import add_product_, total, wide_dtype
+from torchot._transforms import is_transformed
 
 # Above this dimension a squared distance is cheaper as a matrix product.
 LOW_DIMENSION = 16
@@ -29,6 +31,12 @@ def check_points(name: str, points: Tensor) -> None:
             f"{name} holds {points[item, point, coordinate].item()} in point {point}"
             f"{describe_item(item, len(points))}; coordinates must be finite"
         )
+
+
+def _squared_norms(points: Tensor) -> Tensor:
+    if torch.is_grad_enabled():
+        return points.square().sum(2)
+    return torch.linalg.vector_norm(points, dim=2).square_()  # one pass, and no temporary
 
 
 def points_at(points: Tensor, index: Tensor) -> Tensor:
@@ -59,9 +67,18 @@ class CloudGeometry(Geometry):
     def transposed(self) -> Geometry:
         return self.form.bind([self.y, self.x], None if self.stored is None else self.stored.mT)
 
+    def _is_near_origin(self) -> bool:
+        """A guess from a few points, which saves a pass. The survey accounts for whatever does cancel."""
+        if self.batch > 2 or not self.x.is_cpu or type(self.x) is not Tensor or is_transformed():
+            return False
+        sample = self.x.detach().numpy()[:, :: 1 + self.n // 4]
+        return bool(np.vdot(sample[:, 1:], sample[:, :-1]) < 0.75 * np.vdot(sample[:, 1:], sample[:, 1:]))
+
     @cached_property
     def _centred(self) -> tuple[Tensor, Tensor]:
         """Far from the origin, |x|² + |y|² − 2⟨x, y⟩ would cancel to nothing."""
+        if self._is_near_origin():
+            return self.x, self.y
         centre = self.x.detach()[:, :: 1 + self.n // _CENTRE_SAMPLE].mean(1, keepdim=True)
         x = self.x - centre
         return x, x if self.y is self.x else self.y - centre
@@ -69,8 +86,8 @@ class CloudGeometry(Geometry):
     @cached_property
     def _squared_norms(self) -> tuple[Tensor, Tensor]:
         x, y = self._centred
-        x_norms = torch.linalg.vecdot(x, x)
-        return x_norms, x_norms if y is x else torch.linalg.vecdot(y, y)
+        x_norms = _squared_norms(x)
+        return x_norms, x_norms if y is x else _squared_norms(y)
 
     def _differences(self, tile: Tile) -> Tensor:
         # Coordinates come first: torch reduces slowly over a short last axis.
@@ -80,8 +97,8 @@ class CloudGeometry(Geometry):
         if not self.is_product:
             return self.metric.profile(self.metric.term(self._differences(tile)).sum(1))
         (x, y), (x_norms, y_norms) = self._centred, self._squared_norms
-        norms = x_norms[tile].unsqueeze(2) + y_norms[tile.items].unsqueeze(1)
-        return add_product_(norms, x[tile], y[tile.items].mT, -2)
+        norms = tile.of_rows(x_norms).unsqueeze(2) + tile.of_items(y_norms).unsqueeze(1)
+        return add_product_(norms, tile.of_rows(x), tile.of_items(y).mT, -2)
 
     def pair_costs(self, rows: Tensor, columns: Tensor) -> Tensor:
         step = max(1, TILE_ELEMENTS // (max(self.batch, 1) * self.dim))
@@ -95,11 +112,11 @@ class CloudGeometry(Geometry):
     def pull_back(self, tile: Tile, weights: Tensor, gradients: Sequence[Tensor | None]) -> None:
         in_x, in_y = gradients
         if self.is_product:
-            x, y = self._centred[0][tile], self._centred[1][tile.items]
+            x, y = tile.of_rows(self._centred[0]), tile.of_items(self._centred[1])
             if in_x is not None:
-                add_product_(in_x[tile].addcmul_(weights.sum(2, keepdim=True), x, value=2), weights, y, -2)
+                add_product_(tile.of_rows(in_x).addcmul_(weights.sum(2, keepdim=True), x, value=2), weights, y, -2)
             if in_y is not None:
-                add_product_(in_y[tile.items].addcmul_(weights.sum(1).unsqueeze(2), y, value=2), weights.mT, x, -2)
+                add_product_(tile.of_items(in_y).addcmul_(weights.sum(1).unsqueeze(2), y, value=2), weights.mT, x, -2)
             return
         differences = self._differences(tile)
         weights = weights * self.metric.slope(self.metric.term(differences).sum(1))
@@ -114,8 +131,14 @@ class CloudGeometry(Geometry):
         """No cost exceeds that across the joint bounding box, or the bounding ball."""
         wide = wide_dtype(self.device)
         if self.is_product:
-            norms = 4 * torch.cat(self._squared_norms, 1).to(wide)
-            return Survey(norms.amax(1, keepdim=True), norms.mean(1, keepdim=True))
+            x_norms, y_norms = self._squared_norms
+            norms = x_norms if y_norms is x_norms else torch.cat([x_norms, y_norms], 1)
+            if norms.is_cpu and wide == torch.float64:  # NumPy is five times quicker on so few numbers
+                sizes = 4 * norms.numpy().astype(np.float64)
+                return Survey(
+                    torch.from_numpy(sizes.max(1)[:, None]), torch.from_numpy(sizes.sum(1)[:, None] / sizes.shape[1])
+                )
+            return Survey(4 * norms.amax(1, keepdim=True).to(wide), 4 * norms.mean(1, keepdim=True).to(wide))
         coordinates = torch.cat([self.x.mT, self.y.mT], 2)
         sides = coordinates.amax(2).to(wide) - coordinates.amin(2)
         return Survey(self.metric.profile(total(self.metric.term(sides))))
@@ -123,12 +146,12 @@ class CloudGeometry(Geometry):
     def survey(self, reg: Tensor) -> Survey:
         return self._survey
 
-    def coarsens_by_item(self) -> bool:
+    def coarsens(self) -> bool:
         return self.dim <= _COARSE_DIMENSION and self.n * self.m >= _COARSE_PAIRS
 
     def coarsened(self, a: Tensor, b: Tensor, reg: Tensor) -> Coarse | None:
         """Merges the points of each cell of a lattice. A cell must be small beside the blur that reg gives."""
-        if self.batch > 1 or not self.coarsens_by_item() or not 0 < self._survey.spread.item() * reg.item() < math.inf:
+        if not 0 < self._survey.spread.item() * reg.item() < math.inf:
             return None
         power = 1 if self.metric.kind in (Kind.CITYBLOCK, Kind.SPHERICAL) else self.metric.power
         # With fewer cells than this across the clouds, the start would be rough for no saving.

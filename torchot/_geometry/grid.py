@@ -56,6 +56,7 @@ def grid_from_plain(*sides: Sequence[Sequence[Any]]) -> Grid:
 
 class GridGeometry(Geometry):
     form: Grid
+    coarsens_batches = True
 
     def __init__(self, form: Grid, tensors: Sequence[Tensor]) -> None:
         n, m = (math.prod(axis.size for axis in side) for side in (form.rows, form.columns))
@@ -94,9 +95,10 @@ class GridGeometry(Geometry):
     def pull_back(self, tile: Tile, weights: Tensor, gradients: Sequence[Tensor | None]) -> None:
         """A grid has no tensor to take a gradient."""
 
+    def coarsens(self) -> bool:
+        return self.n > _CLOUD_NODES
+
     def coarsened(self, a: Tensor, b: Tensor, reg: Tensor) -> Coarse | None:
-        if self.n <= _CLOUD_NODES:
-            return None
         fine = self.form.rows
         axes = tuple(axis.halved() for axis in fine)
         coarse = Grid(axes, axes).bind(self.tensors)

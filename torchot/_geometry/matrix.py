@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchot._geometry.base import Geometry, Survey, Tile
+from torchot._numerics import wide_dtype
 
 # Beside a cost this many times reg, float64 cannot tell reg from zero: the pair is as good as forbidden.
 _FORBIDDING = 1e15
@@ -39,12 +40,19 @@ class ScannedGeometry(Geometry):
             high[tile.items] = high[tile.items].maximum(block.amax(1, keepdim=True))
         return low, high
 
+    @cached_property
+    def _spread(self) -> Tensor:
+        return self._extremes[1].to(wide_dtype(self.device)) - self._extremes[0]
+
+    @cached_property
+    def _widest(self) -> float:
+        return (self._spread if self.batch == 1 else self._spread.max()).item()
+
     def survey(self, reg: Tensor) -> Survey:
-        low, high = self._extremes
-        ceiling = low + _FORBIDDING * reg
-        if self.device.type == "cpu" and not (high > ceiling).any():
-            return Survey(high - low)
-        high, ceiling = low.clone(), ceiling.to(self.dtype)
+        low = self._extremes[0]
+        if low.is_cpu and self._widest <= _FORBIDDING * (reg if len(reg) == 1 else reg.min()).item():
+            return Survey(self._spread)
+        high, ceiling = low.clone(), (low + _FORBIDDING * reg).to(self.dtype)
         for tile in self.tiles():
             block = self.block(tile).flatten(1)
             allowed = torch.where(block < ceiling[tile.items], block, -math.inf)
@@ -52,8 +60,7 @@ class ScannedGeometry(Geometry):
         return Survey(high - low)
 
     def check(self, a: Tensor, b: Tensor, exact: tuple[bool, bool]) -> None:
-        low, high = self._extremes
-        if math.isfinite((high - low).max().item()):
+        if math.isfinite(self._widest):
             return
         reachable = torch.zeros_like(b, dtype=torch.bool)
         for tile in self.tiles():

@@ -101,7 +101,7 @@ def _empty_solution(spec: Spec, *operands: Tensor) -> Sequence[Tensor]:
         like.new_empty(batch, geometry.m),
         *(like.new_empty(batch, 1, dtype=dtype) for dtype in (None, None, None, torch.bool, torch.int64)),
         torch.empty(batch, 2, dtype=torch.int64, device="cpu"),
-        like.new_empty(batch, *kept, dtype=geometry.dtype),
+        like.new_empty(batch, *kept, dtype=geometry.dtype if kept[0] else None),
         like.new_empty(batch, int(spec.accuracy is not None)),
         like.new_empty(batch, pairs, dtype=torch.int64),
         like.new_empty(batch, masses),
@@ -116,12 +116,11 @@ def solve_term(spec: Spec, *operands: Tensor) -> Sequence[Tensor]:
     if geometry.batch == 0:
         return Solution(*_empty_solution(spec, *operands))._replace(route=route_of(0, False, backend))
     with no_autocast(geometry.device):
+        stored = None
         if spec.entropic and worth_storing(spec.backend, geometry):
             stored = geometry.stored = backend.costs(geometry)
-        else:
-            stored = term.tensors[0].new_empty(geometry.batch, 0, 0)
         if spec.check:
             check_values(term, geometry)
         solve = solver_from_plain(spec.solver)._solve
         found = solve(term, backend, geometry) if spec.accuracy is None else anneal(solve, term, backend, geometry)
-        return found._replace(stored=stored)
+        return found if stored is None else found._replace(stored=stored)

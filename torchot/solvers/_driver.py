@@ -92,8 +92,7 @@ class SemiDualSolver(Solver):
         measures = _measures(term)
         may_sync = spec.tol > 0 or geometry.device.type == "cpu"
         may_widen = may_sync and geometry.dtype != wide_dtype(geometry.device)
-        givens = solver._givens(term, geometry, measures, max_iter, may_widen)
-        givens = givens._replace(rounding=2 * backend.sum_error)
+        givens = solver._givens(term, backend, geometry, measures, max_iter, may_widen)
         if start is not None:
             givens = givens._replace(g=start[0], warm_reg=term.reg if spec.symmetric else start[1])
         with watching(term, partial(_true_value, term, measures), max_iter) as watch:
@@ -119,7 +118,9 @@ class SemiDualSolver(Solver):
         route = route_of(geometry.batch, widens, backend)
         return Solution.of(f, state.g, shift, value, state.error, converged, n_iter, route)
 
-    def _givens(self, term: Term, geometry: Geometry, measures: Measures, max_iter: int, may_widen: bool) -> Givens:
+    def _givens(
+        self, term: Term, backend: Backend, geometry: Geometry, measures: Measures, max_iter: int, may_widen: bool
+    ) -> Givens:
         reg, tol = term.reg, term.spec.tol
         spread, cancellation = geometry.survey(reg)
         warm = term.start.shape[1] > 0
@@ -133,7 +134,7 @@ class SemiDualSolver(Solver):
             max_iter=max_iter,
             tol=tol,
             eps=torch.finfo(geometry.dtype).eps / 2,
-            rounding=0,
+            rounding=2 * backend.sum_error,
             cancellation=cancellation,
             noise_limit=(tol or 1e-3) / 4 if may_widen else math.inf,
         )
@@ -181,7 +182,7 @@ def _program(solver: tuple[Any, ...], family: Family) -> Program:
 
 
 def _measures(term: Term) -> Measures:
-    (a, b), (rows, columns) = term.weights(), term.spec.penalties
+    (a, b), (rows, columns) = (term.a, term.b) if term.spec.balanced else term.weights(), term.spec.penalties
     if term.spec.uniform and term.spec.balanced:
         return Measures(a, b, 1.0, 1.0, 0.0, 0.0)
     mass_a, mass_b = total(a), total(b)
@@ -193,7 +194,7 @@ def _true_value(term: Term, measures: Measures, objective: Tensor) -> Tensor:
     mass, reg = measures.mass_a, term.reg
     if not term.spec.balanced:
         return mass * (objective + reg * measures.mass_b)
-    return objective if term.spec.uniform else mass * (objective + reg * (mass - 1 - mass.log()))
+    return objective if term.spec.uniform else objective.addcmul(reg, mass - 1 - mass.log()).mul_(mass)
 
 
 def _in_true_units(term: Term, measures: Measures, soft: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
@@ -201,6 +202,6 @@ def _in_true_units(term: Term, measures: Measures, soft: Tensor, state: State) -
     reg, mass = term.reg, measures.mass_a
     value = _true_value(term, measures, state.objective)
     if term.spec.balanced:
-        return soft if term.spec.uniform else soft - reg * mass.log(), torch.zeros_like(reg), value
+        return soft if term.spec.uniform else soft.addcmul(reg, mass.log(), value=-1), torch.zeros_like(reg), value
     kinds = (term.spec.penalties[0].kind, term.spec.penalties[1].kind)
     return Relaxed(measures, kinds).row_potential(soft, state.shift, reg)[0] + state.shift, state.shift, value

@@ -3,6 +3,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,23 +57,24 @@ class Exact(Solver):
     def _solve(self, term: Term, backend: Backend, geometry: Geometry) -> Solution:
         spec, (a, b), wide = term.spec, term.weights(), widen(term.spec.backend, backend, geometry)
         spread = wide.survey(torch.full_like(term.reg, torch.finfo(a.dtype).max / 1e16)).spread
-        with reporting(spec, None) as report:
-            if spec.balanced and is_sortable(wide):
-                f, g, pairs, masses = monotone_plan(wide, a, b)
-                n_iter, optimal = torch.zeros_like(spread, dtype=torch.int64), spread >= 0
-            else:
-                networks = _Networks(term, backend, wide, a, b, spread)
+        if is_sorted := spec.balanced and is_sortable(wide):
+            f, g, pairs, masses = monotone_plan(wide, a, b)
+            n_iter, optimal = torch.zeros_like(spread, dtype=torch.int64), spread >= 0
+        else:
+            networks = _Networks(term, backend, wide, a, b, spread)
+            with reporting(spec, None) as report:
                 networks.solve(geometry, report)
-                f, g, pairs, masses, n_iter, optimal = networks.state()
+            f, g, pairs, masses, value, error, n_iter, optimal = networks.state()
         f, g = complete(term, backend, wide, f, g)
-        value, error = _judge(spec, wide, a, b, f, g, pairs, masses)
-        error = error + 0 * spread + torch.finfo(geometry.dtype).eps / 2  # a NaN cost shows in the spread
+        if is_sorted or not spec.balanced:
+            value, error = _judge(spec, wide, a, b, f, g, pairs, masses)
+        error = error.add(spread, alpha=0).add_(torch.finfo(geometry.dtype).eps / 2)  # a NaN cost shows in the spread
         converged = optimal & (error <= spec.tol)
         if not converged.all():
-            value = torch.where(optimal & (error > 1e-5) & spec.balanced, math.nan, value)
+            value = torch.where(error.isnan() | (optimal & (error > 1e-5) & spec.balanced), math.nan, value)
             _report_failure(spec, converged, optimal, error)
         route = route_of(geometry.batch, True, backend)
-        solution = Solution.of(f, g, torch.zeros_like(value), value + 0 * error, error, converged, n_iter, route)
+        solution = Solution.of(f, g, torch.zeros_like(value), value, error, converged, n_iter, route)
         return solution._replace(pairs=pairs, masses=masses)
 
 
@@ -116,16 +118,21 @@ class _Networks:
         self.term, self.backend, self.geometry, self.settings = term, backend, geometry, host.settings()
         batch, n, m, spec = geometry.batch, geometry.n, geometry.m, term.spec
         self.weights, self.inputs = (a, b), [_on_host(tensor) for tensor in (a, b, spread)]
-        self.f, self.g, masses = (self.inputs[0].new_empty(batch, size) for size in (n, m, n + m))
-        pairs, pivots = (masses.new_empty(batch, size, dtype=torch.int64) for size in (n + m, 1))
-        self.outputs = [self.f, self.g, pairs, masses, pivots, masses.new_empty(batch, 1, dtype=torch.bool)]
+        sizes = (n, m, n + m, n + m, 1, 1, 1, 1)
+        self.outputs = [
+            torch.from_numpy(np.zeros((batch, size), kind)) for size, kind in zip(sizes, "ddqdddq?", strict=True)
+        ]
+        self.f, self.g = self.outputs[:2]
         sides = [(w.shape[1], w.data_ptr(), *penalty) for w, penalty in zip(self.inputs, spec.penalties, strict=False)]
         arrays = [tensor.data_ptr() for tensor in (self.f, self.g, self.inputs[2], *self.outputs[2:])]
         most_pivots = min(spec.max_iter or 1000 * (n + m) + 10_000, 2**62)
         self.compiled = host.module.Networks(batch, *sides, spec.tol, most_pivots, arrays)
 
     def state(self) -> list[Tensor]:
+        """f, g, the pairs, their masses, their cost, the error, the pivots, and whether it is optimal."""
         like = self.term.reg
+        if like.is_cpu and like.dtype == torch.float64:
+            return self.outputs
         return [x.to(like.device, like.dtype if x.is_floating_point() else None) for x in self.outputs]
 
     def solve(self, narrow: Geometry, report: Callable[..., None] | None) -> None:
@@ -133,8 +140,8 @@ class _Networks:
         is_small = geometry.n * geometry.m <= min(_SCANNED_PAIRS, memory_budget() // 8 // geometry.batch)
         if is_small:
             costs = _on_host(backend.costs(geometry) if geometry.stored is None else geometry.stored)
-            torch.amin(costs - _on_host(start)[:, None] if start.numel() else costs, 2, out=self.f)
-            torch.amin(costs - self.f.nan_to_num_(0, 0, 0)[..., None], 1, out=self.g)
+            if start.numel():
+                self.g.copy_(start)
             self.compiled.solve(self.settings, costs.data_ptr())
             self._report(report)
             return
@@ -149,7 +156,7 @@ class _Networks:
 
     def _report(self, report: Callable[..., None] | None) -> Any:
         if report is not None:
-            *found, pivots, _ = self.state()
+            *found, _, _, pivots, _ = self.state()
             potentials = (side.nan_to_num(math.nan, math.inf, 0) for side in found[:2])
             report(pivots, *_judge(self.term.spec, self.geometry, *self.weights, *potentials, *found[2:]))
 

@@ -12,20 +12,26 @@ from torchot._penalties import L2
 from torchot._problem import Solution, Term
 
 _COARSE_ITER = 2000
+# A measure's transport to itself takes few sweeps, so a start pays only when they are long.
+_SYMMETRIC_PAIRS = 30_000_000
 
 
 def coarse_start(
     term: Term, geometry: Geometry, solve: Callable[[Term, Geometry], Solution]
 ) -> tuple[Tensor, Tensor] | None:
     """A first g and the reg that it suits, where the geometry has a coarser version."""
-    spec, (a, b) = term.spec, term.weights()
-    if any(penalty.kind == L2 for penalty in spec.penalties):  # merging points would change this penalty
+    spec = term.spec
+    if spec.symmetric and geometry.n * geometry.m < _SYMMETRIC_PAIRS:
         return None
-    if geometry.batch > 1 and geometry.coarsens_by_item():
+    # Merging points would change an L2 penalty.
+    if not geometry.coarsens() or any(penalty.kind == L2 for penalty in spec.penalties):
+        return None
+    if geometry.batch > 1 and not geometry.coarsens_batches:
         starts = [coarse_start(*_item(term, geometry, item), solve) for item in range(geometry.batch)]
         if any(start is None for start in starts):
             return None
         return torch.cat([start[0] for start in starts if start]), torch.cat([start[1] for start in starts if start])
+    a, b = term.weights()
     if (coarse := geometry.coarsened(a, b, term.reg)) is None:
         return None
     # What is unbalanced on the coarse level stays so on the fine one, so it is solved as tightly.

@@ -1,7 +1,7 @@
 """What a user hears from a solver: progress while it runs, and why it stopped short."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -10,6 +10,8 @@ from torchot._problem import Term
 from torchot._spec import Spec
 from torchot._warnings import warn
 from torchot.solvers._recurrence import State
+
+Watch = Callable[[State], None]
 
 
 @contextmanager
@@ -37,11 +39,18 @@ def reporting(spec: Spec, max_iter: int | None) -> Iterator[Callable[[Tensor, Te
         yield report
 
 
-@contextmanager
-def watching(term: Term, value: Callable[[Tensor], Tensor], max_iter: int) -> Iterator[Callable[[State], None] | None]:
+def watching(term: Term, value: Callable[[Tensor], Tensor], max_iter: int) -> AbstractContextManager[Watch | None]:
     """``value`` turns the recurrence's objective into the caller's."""
-    with reporting(term.spec, max_iter) as report:
-        yield report and (lambda state: report(state.n_iter, value(state.objective), state.error))
+    return (
+        _watching(term.spec, value, max_iter) if term.spec.verbose or term.spec.callback is not None else nullcontext()
+    )
+
+
+@contextmanager
+def _watching(spec: Spec, value: Callable[[Tensor], Tensor], max_iter: int) -> Iterator[Watch]:
+    with reporting(spec, max_iter) as report:
+        assert report is not None
+        yield lambda state: report(state.n_iter, value(state.objective), state.error)
 
 
 def report_failure(term: Term, converged: Tensor, error: Tensor, hidden: Tensor, n_iter: Tensor, max_iter: int) -> None:

@@ -26,8 +26,8 @@ def complete(term: Term, backend: Backend, geometry: Geometry, f: Tensor, g: Ten
     """Gives each point whose potential is −inf the largest one that keeps its pairs empty."""
     potentials = [f, g]
     for side, weights in ((1, term.b), (0, term.a)):
-        idle = potentials[side].isneginf()
-        if not f.is_cpu or idle.any():
+        if not (f.is_cpu and potentials[side].min().item() > -math.inf):
+            idle = potentials[side].isneginf()
             least = backend.hardmin(geometry.transposed() if side else geometry, potentials[1 - side])
             potentials[side] = torch.where(
                 idle, term.spec.penalties[side].limit(least, weights, term.reg), potentials[side]

@@ -7,7 +7,7 @@
 namespace torchot::cpu {
 namespace {
 
-// One group of rows. The scratch holds two groups of tiles and their vector numbers.
+// One group of rows. The scratch holds two groups of tiles, their vector numbers and a list of columns.
 template <class T>
 class GroupReduction {
  public:
@@ -25,7 +25,7 @@ class GroupReduction {
       case Reduce::softmin: return softmin();
       case Reduce::hardmin: return hardmin();
       case Reduce::product: return product();
-      case Reduce::gradient: return gradient();
+      case Reduce::gradient: return pass_.x ? gradient_pair_by_pair() : gradient();
       case Reduce::excess: return excess();
       case Reduce::project: return project();
       case Reduce::nearest: return nearest();
@@ -105,6 +105,11 @@ class GroupReduction {
   }
 
   Vec<T> right(Index vector, Index k) const { return load(panel_at(pass_.right, pass_.width, vector) + k * kPanel); }
+  Vec<T> factor(Index vector, int r) const {
+    Vec<T> sum = {};
+    for (Index k = 0; k < pass_.width; ++k) sum += static_cast<const T*>(pass_.left)[row_at(r) * pass_.width + k] * right(vector, k);
+    return sum;
+  }
   Index row_at(int r) const {
     const Index row = row_ + (r < height_ ? r : height_ - 1);
     return rows_.order ? rows_.order[row] : row;
@@ -131,8 +136,7 @@ class GroupReduction {
     const bool needs_distances = linear || raw.metric != metric;
     if (needs_distances) fill_costs(raw);
     weigh(count, [&](Index vector, int r) {
-      Vec<T> weight = {};
-      for (Index k = 0; k < pass_.width; ++k) weight += static_cast<const T*>(pass_.left)[row_at(r) * pass_.width + k] * right(vector, k);
+      Vec<T> weight = factor(vector, r);
       const Vec<T> s = needs_distances ? tile_row(costs_, vector, r) : Vec<T>{};
       if (linear) weight *= cost_factor(profile<Math<T>>(metric, s, power), inverse_reg, pass_.power);
       return weight * slope<Math<T>>(metric, s, power);
@@ -147,6 +151,60 @@ class GroupReduction {
       });
       write<T>(sums, k);
     }
+  }
+
+  // In many dimensions a row has few partners that matter, so the lanes run over the coordinates.
+  void gradient_pair_by_pair() {
+    const Index count = fill_plan(), dim = pass_.out_stride;
+    weigh(count, [&](Index vector, int r) { return T(2) * factor(vector, r); });
+    const Index listed = list_partners(count);
+    for (Index k = sum_pulls<1>(sum_pulls<2>(0, listed), listed); k < dim; ++k) {
+      double sums[kGroup] = {};
+      for (Index pair = 0; pair < listed; ++pair)
+        TORCHOT_EACH_ROW sums[r] += costs_[pair * kGroup + r] * (pass_.x[row_at(r) * dim + k] - pass_.y[partners()[pair] * dim + k]);
+      write<T>(sums, k);
+    }
+  }
+
+  std::int32_t* partners() const { return kept_ + vectors_; }
+
+  // The columns that matter to any row of the group, with their weights in `costs_`.
+  Index list_partners(Index count) {
+    T negligible[kGroup];  // an eighth of a rounding error
+    TORCHOT_EACH_ROW {
+      Vec<T> tops = {};
+      for (Index tile = 0; tile < count; ++tile) tops = Math<T>::max(Math<T>::abs(tile_row(tiles_, tile, r)), tops);
+      negligible[r] = lane_max<T>(tops) / (16 * Math<T>::kUnit);
+    }
+    Index listed = 0;
+    for (Index tile = 0; tile < count; ++tile) {
+      Vec<T> votes = {};
+      TORCHOT_EACH_ROW votes = Math<T>::abs(tile_row(tiles_, tile, r)) <= negligible[r] ? votes : splat(T(1));
+      if (!any_above<T>(votes, Vec<T>{})) continue;
+      for (Index lane = 0, j = Index(kept_[tile]) * kLanes<T>; lane < kLanes<T> && j < rows_.m; ++lane, ++j) {
+        TORCHOT_EACH_ROW costs_[listed * kGroup + r] = tiles_[tile * kTile<T> + r * kLanes<T> + lane];
+        partners()[listed] = std::int32_t(j), listed += votes[lane] != 0;
+      }
+    }
+    return listed;
+  }
+
+  // From coordinate k on, `width` vectors at a time. Returns the first coordinate that is left.
+  template <int width>
+  Index sum_pulls(Index k, Index listed) {
+    for (const Index dim = pass_.out_stride; k + width * kLanes<T> <= dim; k += width * kLanes<T>) {
+      Vec<T> x[width][kGroup], sums[width][kGroup] = {};
+      for (int v = 0; v < width; ++v) TORCHOT_EACH_ROW x[v][r] = load(pass_.x + row_at(r) * dim + k + v * kLanes<T>);
+      for (Index pair = 0; pair < listed; ++pair) {
+        _Pragma("GCC unroll 2") for (int v = 0; v < width; ++v) {
+          const Vec<T> y = load(pass_.y + partners()[pair] * dim + k + v * kLanes<T>);
+          TORCHOT_EACH_ROW sums[v][r] += costs_[pair * kGroup + r] * (x[v][r] - y);
+        }
+      }
+      for (int v = 0; v < width; ++v)
+        TORCHOT_EACH_ROW store(static_cast<T*>(pass_.out) + row_at(r) * dim + k + v * kLanes<T>, sums[v][r]);
+    }
+    return k;
   }
 
   void excess() {
