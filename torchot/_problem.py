@@ -87,7 +87,7 @@ class Layout(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """``terms`` holds the transport from a to b and, with ``debias``, those of each measure to itself, or one of both."""
+    """``terms`` holds the transport from a to b and, with ``debias``, each measure's to itself, or both in one."""
 
     terms: tuple[Term, ...]
     layout: Layout

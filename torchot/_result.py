@@ -145,7 +145,7 @@ class OTResult:
     def _sparse_plan(self) -> Any:
         (indices, masses), layout, (n, m) = self._coupling.nonzeros(), self._layout, self.plan_operator.shape[-2:]
 
-        def tensor(places: Sequence[Tensor], values: Tensor, shape: Sequence[int]) -> Tensor:
+        def tensor(places: Sequence[Tensor], values: Tensor, shape: tuple[int, ...]) -> Tensor:
             stacked = torch.stack(list(places))
             return torch.sparse_coo_tensor(stacked, values.to(layout.dtype), shape, check_invariants=False).coalesce()
 

@@ -33,9 +33,8 @@ def _read_samples(*named: tuple[str, Data]) -> list[Tensor]:
     arguments = [read(name, value, 2, points=True) for name, value in named]
     for argument in arguments:
         if argument.batch_shape or argument.size(1) != arguments[0].size(1):
-            raise ValueError(
-                f"{argument.name} has shape {tuple(argument.values.shape)}; it must be (samples, {arguments[0].size(1)})"
-            )
+            shape = tuple(argument.values.shape)
+            raise ValueError(f"{argument.name} has shape {shape}; it must be (samples, {arguments[0].size(1)})")
     samples = [
         argument.values.to(common_device(arguments), common_dtype(arguments), copy=True) for argument in arguments
     ]

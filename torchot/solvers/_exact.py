@@ -1,7 +1,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -151,10 +150,13 @@ class _Networks:
         g = torch.where(columns, backend.hardmin(geometry.transposed(), f).nan_to_num(0, 0, 0), -math.inf)
         self.f.copy_(f), self.g.copy_(g)
         goes_on = self._improve(f, g, _FIRST_CANDIDATES)
-        while self._report(report) or goes_on:
-            goes_on = self._improve(*self.state()[:2], _LATER_CANDIDATES)
+        while goes_on:
+            self._report(report)
+            f, g, *_ = self.state()
+            goes_on = self._improve(f, g, _LATER_CANDIDATES)
+        self._report(report)
 
-    def _report(self, report: Callable[..., None] | None) -> Any:
+    def _report(self, report: Callable[..., None] | None) -> None:
         if report is not None:
             *found, _, _, pivots, _ = self.state()
             potentials = (side.nan_to_num(math.nan, math.inf, 0) for side in found[:2])
