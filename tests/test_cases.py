@@ -257,3 +257,10 @@ def test_a_plan_too_large_is_refused():
     result._solution = result._solution._replace(f=huge, g=huge)
     with pytest.raises(MemoryError, match="plan_operator"):
         _ = result.plan
+
+
+def test_sizes_past_the_limits_are_refused_at_once():
+    with pytest.raises(ValueError, match="the limit is"):
+        solve_sample(torch.zeros(1, 1).expand(2**31, 1), [0.0], reg=1)
+    with pytest.raises(MemoryError, match="solver state"):
+        solve_sample(torch.zeros(1, 1, 1).expand(10**6, 10**6, 1), [0.0], reg=1)

@@ -13,12 +13,15 @@ from torchot._distributed import Agreement, Shard, fingerprint
 from torchot._geometry.base import Form
 from torchot._geometry.matrix import Matrix
 from torchot._geometry.sharded import Sharded
-from torchot._numerics import wide_dtype
+from torchot._numerics import device_memory, wide_dtype
 from torchot._options import Options, number
 from torchot._problem import Layout, Problem, Term
 from torchot._result import OTResult
 from torchot._spec import Spec
 from torchot.solvers._base import Solver
+
+_MOST_POINTS = 1 << 31  # the kernels number points in 32 bits, and pairs in 64
+_POINT_BYTES = 100
 
 
 class Side(NamedTuple):
@@ -53,6 +56,7 @@ class Builder:
         self.wide = wide_dtype(self.device)
         self.dtype = self.dtype if self.wide == torch.float64 else self.wide
 
+        _check_size(self.batch, rows.source.size(rows.axis) + columns.source.size(columns.axis), self.device)
         self.has_reg = isinstance(reg, Argument) or reg > 0
         self.uniform, self.has_a = not given, weights[0] is not None
         self.a, self.b = self._weights(rows, weights[0]), self._weights(columns, weights[1])
@@ -136,6 +140,18 @@ class Builder:
             own = replace(spec, form=form, check=check, symmetric=symmetric, verbose=False, callback=None)
             terms.append(Term(own, weights, weights, reg, cold, tuple(tensors)))
         return solver(Problem(tuple(terms), self.layout, points))
+
+
+def _check_size(batch: int, points: int, device: torch.device) -> None:
+    if torch.compiler.is_compiling() or batch * points < 1 << 20 or device.type == "meta":
+        return
+    if points >= _MOST_POINTS:
+        raise ValueError(f"the problem has {points:,} points on its two sides; the limit is {_MOST_POINTS - 1:,}")
+    if (needed := batch * points * _POINT_BYTES) > device_memory(device):
+        raise MemoryError(
+            f"{batch * points:,} points need at least {needed / 2**30:,.0f} GiB of solver state, more than {device} "
+            "has; solve fewer at a time"
+        )
 
 
 def _check_length(given: Argument, side: Side) -> None:

@@ -21,7 +21,7 @@ from torchot._backends.native import (
     sweep_arrays,
 )
 from torchot._backends.sorted import SortedBackend
-from torchot._backends.verify import disagreement
+from torchot._backends.verify import disagreement, pruning_disagreement
 from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import LOW_DIMENSION, CloudGeometry
 from torchot._numerics import SYNC_PERIOD
@@ -138,7 +138,9 @@ def cuda_status() -> str:
 
 
 def verified(backend: CudaBackend, device: torch.device) -> CudaBackend | str:
-    if (fault := disagreement(backend, device)) is None:
+    pruning = copy.copy(backend)
+    pruning.prunes = True
+    if (fault := disagreement(backend, device) or pruning_disagreement(pruning, device)) is None:
         return backend
     reason = f"the CUDA kernels failed their check on {device} ({fault})"
     warn(f"{reason}; backend='auto' uses another backend there. Please report this.", RuntimeWarning)

@@ -20,11 +20,25 @@ _STEPS = 2
 
 def disagreement(backend: Backend, device: torch.device) -> str | None:
     """The first thing that the backend gets wrong, if there is one."""
+    return _compare(backend, _geometries(device), 0.2)
+
+
+def pruning_disagreement(backend: Backend, device: torch.device) -> str | None:
+    """On points in order along a line, most of whose tiles are far apart."""
+
+    def line() -> Iterator[Geometry]:
+        x, y = (torch.linspace(0, 6, size, dtype=torch.float32, device=device).view(1, -1, 1) for size in (70, 200))
+        yield Clouds(NAMED_METRICS["sqeuclidean"]).bind([x, y])
+
+    return _compare(backend, line(), 0.1)
+
+
+def _compare(backend: Backend, geometries: Iterator[Geometry], reg: float) -> str | None:
     try:
-        with torch.no_grad(), no_autocast(device):
-            for geometry in _geometries(device):
+        for geometry in geometries:
+            with torch.no_grad(), no_autocast(geometry.device):
                 tolerance = 1e-4 if geometry.dtype == torch.float32 else 1e-10
-                pairs = zip(_answers(backend, geometry), _answers(DenseBackend(), geometry), strict=True)
+                pairs = zip(_answers(backend, geometry, reg), _answers(DenseBackend(), geometry, reg), strict=True)
                 for (name, found), (_, expected) in pairs:
                     if not (found - expected).abs().max() <= tolerance * expected.abs().max():
                         return f"{name} differs from the dense backend's in {geometry.dtype}"
@@ -45,12 +59,12 @@ def _geometries(device: torch.device) -> Iterator[Geometry]:
         yield Matrix().bind([costs])
 
 
-def _answers(backend: Backend, geometry: Geometry) -> Iterator[tuple[str, Tensor]]:
+def _answers(backend: Backend, geometry: Geometry, strength: float) -> Iterator[tuple[str, Tensor]]:
     a, b = (
         torch.linspace(0.5, 1.5, size, dtype=torch.float64, device=geometry.device).expand(geometry.batch, -1) / size
         for size in (geometry.n, geometry.m)
     )
-    reg = torch.full_like(a[:, :1], 0.2)
+    reg = torch.full_like(a[:, :1], strength)
     gibbs, left, right = Gibbs(a, b, reg), a[..., None].to(geometry.dtype), b[..., None].to(geometry.dtype)
     yield "the softmin", backend.softmin(geometry, b, reg)
     yield "the c-transform", backend.hardmin(geometry, b)

@@ -1,5 +1,4 @@
 import math
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -63,7 +62,7 @@ class ADMM(Solver):
             for done in range(0, max_iter, _PERIOD):
                 count = min(_PERIOD, max_iter - done)
                 now, n_iter = splitting.advance(count), n_iter + count * running
-                best = now if best is None else _Point(*map(partial(torch.where, running), now, best))
+                best = _Point(*[torch.where(running, new, old) for new, old in zip(now, best or now, strict=True)])
                 if report is not None:
                     report(n_iter, mass * best.value, best.error)
                 if spec.tol > 0:
