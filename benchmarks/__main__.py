@@ -11,10 +11,11 @@ def main() -> None:
     import torch
 
     import torchot
-    from benchmarks import batches, dense, hardware, losses
+    from benchmarks import barycenters, batches, dense, hardware, large, losses, sparse
     from benchmarks.race import table
 
-    workloads = {**losses.WORKLOADS, **dense.WORKLOADS, **batches.WORKLOADS}
+    modules = losses, dense, batches, large, sparse, barycenters
+    workloads = {name: run for module in modules for name, run in module.WORKLOADS.items()}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Time torchot beside its peers.")
     parser.add_argument("names", nargs="*", metavar="workload", help=f"any of {', '.join(workloads)}; all by default")
     parser.add_argument("--device", default="cpu", help="cpu or cuda")

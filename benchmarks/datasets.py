@@ -2,6 +2,7 @@
 
 import gzip
 import os
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -22,11 +23,45 @@ def digits(n_mnist: int, n_usps: int) -> tuple[np.ndarray, np.ndarray]:
     return mnist[:n_mnist].astype(np.float64), usps[:n_usps].astype(np.float64)
 
 
+def labelled_digits() -> list[tuple[np.ndarray, np.ndarray]]:
+    archive = np.load(data_folder() / "usps" / "USPS_vs_MNIST.npz")
+    return [(archive[f"X_{name}"], archive[f"y_{name}"].ravel().astype(np.int64) - 1) for name in ("mnist", "usps")]
+
+
+def mnist(count: int) -> np.ndarray:
+    with gzip.open(data_folder() / "mnist" / "t10k-images-idx3-ubyte.gz") as file:
+        return np.frombuffer(file.read(), np.uint8, offset=16).reshape(-1, 28, 28)[:count]
+
+
 def digit_clouds(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """MNIST digits as their non-zero pixels in the unit square, weighted by brightness."""
-    with gzip.open(data_folder() / "mnist" / "t10k-images-idx3-ubyte.gz") as file:
-        images = np.frombuffer(file.read(), np.uint8, offset=16).reshape(-1, 28, 28)[:count]
-    return [(np.argwhere(image) / 28, image[image > 0] / image.sum()) for image in images]
+    return [(np.argwhere(image) / 28, image[image > 0] / image.sum()) for image in mnist(count)]
+
+
+def office_caltech() -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Each domain's SURF histograms, normalised and then standardised, and its labels."""
+    from scipy.io import loadmat
+
+    domains = {}
+    for name in ("amazon", "Caltech10", "dslr", "webcam"):
+        file = loadmat(data_folder() / "office_caltech" / f"{name}_SURF_L10.mat")
+        shares = file["fts"] / file["fts"].sum(1, keepdims=True)
+        domains[name[0].upper()] = (shares - shares.mean(0)) / np.maximum(shares.std(0), 1e-12), file["labels"].ravel()
+    return domains
+
+
+@cache
+def palettes(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The colours of the two photographs by k-means, then their weights."""
+    from PIL import Image
+    from scipy.cluster.vq import kmeans2
+
+    rng, colours, weights = np.random.default_rng(0), [], []
+    for name in ("autumn_medium.jpg", "comunion_medium.jpg"):
+        pixels = rng.permutation(np.asarray(Image.open(data_folder() / "photos" / name)).reshape(-1, 3))[:40_000] / 255
+        centres, members = kmeans2(pixels, rng.permutation(np.unique(pixels, axis=0))[:count], 3, minit="matrix")
+        colours.append(centres), weights.append(np.bincount(members, minlength=count) / len(pixels))
+    return colours[0], colours[1], weights[0], weights[1]
 
 
 def rooms(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -42,9 +77,13 @@ def squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.maximum((x**2).sum(1)[:, None] + (y**2).sum(1) - 2 * x @ y.T, 0)
 
 
+def images(name: str, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """Images 1001 and 1002 of a DOTmark class, each of mass 1."""
+    a, b = (np.loadtxt(data_folder() / "dotmark" / name / f"data{side}_{k}.csv", delimiter=",") for k in (1001, 1002))
+    return a / a.sum(), b / b.sum()
+
+
 def dotmark(name: str, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cost matrix and the normalised weights of images 1001 and 1002 of a DOTmark class."""
-    files = (data_folder() / "dotmark" / name / f"data{side}_{k}.csv" for k in (1001, 1002))
-    a, b = (np.loadtxt(file, delimiter=",").ravel() for file in files)
-    pixels = np.indices((side, side)).reshape(2, -1).T / side
-    return squared_distances(pixels, pixels), a / a.sum(), b / b.sum()
+    """The cost matrix and the weights of ``images``."""
+    (a, b), pixels = images(name, side), np.indices((side, side)).reshape(2, -1).T / side
+    return squared_distances(pixels, pixels), a.ravel(), b.ravel()

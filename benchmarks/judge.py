@@ -18,6 +18,27 @@ def marginal_error(plan: Any, a: Any, b: Any) -> float:
     return float((np.abs(plan.sum(-1) - a).sum(-1) + np.abs(plan.sum(-2) - b).sum(-1)).max())
 
 
+def sampled_error(result: Any, x: torch.Tensor, y: torch.Tensor, reg: float, count: int) -> float:
+    """The marginal error between uniform clouds, from the exact sums of ``count`` rows and as many columns."""
+    (x, y), (f, g) = ((side.detach().cpu().double() for side in pair) for pair in ((x, y), result.potentials))
+    error = 0.0
+    for points, own, others, theirs in ((x, f, y, g), (y, g, x, f)):
+        places = torch.linspace(0, len(points) - 1, count).long().split(max(1, 10**7 // len(others)))
+        sums = [((own[i, None] + theirs - torch.cdist(points[i], others) ** 2) / reg).exp().mean(1) for i in places]
+        error += (torch.cat(sums) - 1).abs().mean().item()
+    return error
+
+
+def grid_error(u: np.ndarray, v: np.ndarray, a: np.ndarray, b: np.ndarray, reg: float) -> float:
+    """The marginal error of the plan exp((u ⊕ v − C) / reg) between square images."""
+    axis = np.arange(len(a)) / len(a)
+    kernel, shift = np.exp(-((axis[:, None] - axis) ** 2) / reg), (u.max() - v.max()) / 2
+    left, right = np.exp((u - shift) / reg), np.exp((v + shift) / reg)
+    return float(
+        np.abs(left * (kernel @ right @ kernel) - a).sum() + np.abs(right * (kernel @ left @ kernel) - b).sum()
+    )
+
+
 def relative_error(found: Any, true: np.ndarray) -> float:
     return float(np.linalg.norm(as_array(found) - true) / np.linalg.norm(true))
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 _SECONDS_EACH = 3.0
+_LONG_RUN = 10.0  # a peer this slow is timed once
 
 
 class Entry(NamedTuple):
@@ -29,6 +30,9 @@ class Row(NamedTuple):
     target: float | None
     note: str = ""
 
+    def noting(self, note: str) -> "Row":
+        return self._replace(note=f"{self.note}; {note}" if self.note else note)
+
 
 def seconds(run: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
@@ -43,7 +47,7 @@ def medians(runs: Sequence[Callable[[], Any]]) -> list[float]:
     times: list[list[float]] = [[] for _ in runs]
     for _ in range(7):
         for run, own in zip(runs, times, strict=True):
-            if sum(own) > _SECONDS_EACH and (len(own) >= 3 or own[0] > 10):
+            if sum(own) > _SECONDS_EACH and (len(own) >= 3 or own[0] > _LONG_RUN):
                 continue
             time.sleep(0.05)  # lets the last library's threads stop spinning
             own.append(seconds(run)[0])
@@ -56,7 +60,7 @@ def _trial(entry: Entry, warm_up: bool) -> tuple[float, float]:
         warnings.simplefilter("ignore")
         took, result = seconds(entry.run)
         error = entry.error(result)
-        if warm_up and took < 10 and error == error:
+        if warm_up and took < _LONG_RUN and error == error:
             took = seconds(entry.run)[0]
     print(f"    {entry.name}: {took:.4f} s, error {error:.1e}", flush=True)
     return took, error
@@ -80,11 +84,11 @@ def race(
         notes.append("failed: " + ", ".join(failed))
     if not passed:
         return Row(workload, medians([ours.run])[0], error, "none", torch.nan, torch.nan, target, "; ".join(notes))
-    _, peer_error, peer = min(passed, key=lambda trial: trial[0])
+    peer_time, peer_error, peer = min(passed, key=lambda trial: trial[0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        own_time, peer_time = medians([ours.run, peer.run])
-    return Row(workload, own_time, error, peer.name, peer_time, peer_error, target, "; ".join(notes))
+        times = medians([ours.run, peer.run]) if peer_time < _LONG_RUN else [*medians([ours.run]), peer_time]
+    return Row(workload, times[0], error, peer.name, times[1], peer_error, target, "; ".join(notes))
 
 
 def table(rows: Sequence[Row]) -> str:
