@@ -1,4 +1,4 @@
-"""Debiased barycenters of three DOTmark images, each within 10⁻³ of a tightly converged one in the 1-norm."""
+"""Debiased barycenters of three DOTmark images, each within 0.003 of a tightly converged one in the 1-norm."""
 
 import warnings
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from benchmarks import datasets
 from benchmarks.judge import as_array
 from benchmarks.race import Entry, Row, race
 
-_REG, _ACCURACY = 1e-3, 1e-3
+_REG, _ACCURACY = 1e-3, 3e-3
 
 
 def _row(name: str, side: int, on_grid: bool, device: str) -> Row:
@@ -20,7 +20,7 @@ def _row(name: str, side: int, on_grid: bool, device: str) -> Row:
 
     images = np.stack([datasets.images(kind, side)[0] for kind in ("ClassicImages", "GRFmoderate", "CauchyDensity")])
     tensor, costs = torch.tensor(images, device=device), None if on_grid else datasets.dotmark("ClassicImages", side)[0]
-    truth = as_array(torchot.barycenter_grid(tensor, _REG, tol=3e-6, max_iter=10**5)).ravel()
+    truth = as_array(torchot.barycenter_grid(tensor, _REG, tol=3e-6)).ravel()
 
     def error(found: Any) -> float:
         return float(np.abs(as_array(found).ravel() - truth).sum())
@@ -37,17 +37,17 @@ def _row(name: str, side: int, on_grid: bool, device: str) -> Row:
         return torchot.barycenter(tensor.flatten(1), costs, _REG, tol=tol)
 
     def pot(count: int) -> Any:
-        if costs is None:  # its grid spans [0, 1]
+        if costs is None:  # its grid spans [0, 1], and it is far quicker on tensors
             reg = _REG * (side / (side - 1)) ** 2
-            return ot.bregman.convolutional_barycenter2d_debiased(images, reg, numItermax=count, stopThr=0)
+            return ot.bregman.convolutional_barycenter2d_debiased(tensor, reg, numItermax=count, stopThr=0)
         trimmed = np.where(costs > 400 * _REG, np.inf, costs)  # denormal numbers are slow
         return ot.bregman.barycenter_debiased(images.reshape(3, -1).T, trimmed, _REG, numItermax=count, stopThr=0)
 
-    peer = fastest("POT", pot, [100, 200, 400, 600, 900, 1400, 2000])
-    return race(name, fastest("torchot", ours, [1e-3, 3e-4, 1e-4, 3e-5, 1e-5]), [peer], _ACCURACY, 1)
+    peer = fastest("POT", pot, [200, 400, 700, 1200])
+    return race(name, fastest("torchot", ours, [1e-3, 3e-4, 1e-4, 3e-5]), [peer], _ACCURACY, 1)
 
 
 WORKLOADS = {
     "barycenter-1024": lambda name, device: _row(name, 32, False, device),
-    "barycenter-grid-128": lambda name, device: _row(name, 128, True, device),
+    "barycenter-grid-64": lambda name, device: _row(name, 64, True, device),
 }

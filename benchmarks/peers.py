@@ -65,7 +65,8 @@ def ott_entries(costs: np.ndarray, a: np.ndarray, b: np.ndarray, reg: float, tol
         compiled = solve.lower(*arrays).compile()
         return Entry(f"OTT-JAX {acceleration}", lambda: jax.block_until_ready(compiled(*arrays)), error)
 
-    return [entry(acceleration) for acceleration in ("momentum", "momentum 1.8", "Anderson")]
+    # On the largest problem, Anderson takes minutes.
+    return [entry(kind) for kind in ("momentum", "momentum 1.8", "Anderson")[: 2 if costs.size > 10**7 else 3]]
 
 
 def regot_entries(costs: np.ndarray, a: np.ndarray, b: np.ndarray, reg: float, tol: float) -> list[Entry]:

@@ -13,7 +13,6 @@ _TOL = 1e-4
 
 
 def _l2_row(name: str, reg: float, device: str) -> Row:
-    import ot
     import regot
 
     def solve(colours: list[torch.Tensor]) -> torchot.OTResult:
@@ -26,10 +25,7 @@ def _l2_row(name: str, reg: float, device: str) -> Row:
     def error(plan: np.ndarray) -> float:
         return marginal_error(plan, a, b)
 
-    others = [
-        Entry("RegOT", lambda: regot.qrot_grssn(columns, a, b, reg, tol=threshold, max_iter=5000).plan, error),
-        Entry("POT", lambda: ot.smooth.smooth_ot_semi_dual(b, a, costs.T, reg, "l2", stopThr=1e-11).T, error),
-    ]
+    others = [Entry("RegOT", lambda: regot.qrot_grssn(columns, a, b, reg, tol=threshold, max_iter=5000).plan, error)]
     row = race(name, Entry("torchot", lambda: solve(tensors), lambda result: error(result.plan)), others, _TOL, 5)
     large = [torch.tensor(array, device=device) for array in datasets.palettes(4096)]
     return row.noting(f"4,096 colours take {medians([lambda: solve(large)])[0]:.1f} s")

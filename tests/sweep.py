@@ -44,7 +44,7 @@ def draw(seed):
     dim, dtype = pick.choice([1, 2, 3, 5, 20]), pick.choice([torch.float32, DOUBLE])
     x, y = (torch.randn(size, dim, dtype=DOUBLE, generator=generator) for size in (n, m))
     if pick.random() < 0.3:
-        x[n // 2 :], y[: min(n, m) // 2] = x[0], x[: min(n, m) // 2]
+        x[n // 2 :], y[: min(n, m) // 2] = x[0].clone(), x[: min(n, m) // 2]
     if pick.random() < 0.2:
         pick.choice([x, y])[-1] *= 10 ** pick.uniform(1, 4)
     offset, scale = pick.choice([0, 0, 1e3]), 10 ** pick.choice([0, pick.uniform(-8, 8)])
@@ -139,7 +139,11 @@ def judge(seed):
         turning = {"cosine": eps * exact_costs.max().sqrt(), "spherical": eps ** (0.5 if exact_costs.max() > 3 else 1)}
         rounding = eps * (value.abs() + mass * (size + rho + exact_costs.max())) + mass * turning.get(metric, 0)
         room = 16 * rounding + (0 if options["method"] == "exact" else 4 * tol * mass * size)
-        assert abs(value - primal(case, exact_costs, plan)) <= room, "the value is not the plan's"
+        gap = 0  # a stiff penalty charges the plan dearly for the residual that tol allows
+        for side, strength in enumerate(options.get("unbalanced", ())):
+            wanted = (a, b)[side] * (-result.potentials[side].double() / strength).exp()
+            gap += strength * reference.kl(plan.sum(1 - side), wanted.clamp_min(1e-300)) if strength < math.inf else 0
+        assert abs(value + gap - primal(case, exact_costs, plan)) <= room, "the value is not the plan's"
         assert abs(value - dual(case, exact_costs, g)) <= room, "the value is not optimal"
 
     (found,) = torch.autograd.grad(result.value, given)

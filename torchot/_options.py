@@ -71,6 +71,13 @@ def read_metric(metric: Any) -> Metric | None:
     return NAMED_METRICS[choice("metric", metric, list(NAMED_METRICS), ", a costs object or a function")]
 
 
+def _quickest_method(reg_type: str, tol: float) -> str:
+    """As ``python -m benchmarks.methods`` finds them."""
+    if reg_type == "none":
+        return "exact" if _HAS_SIMPLEX else "admm"
+    return "lbfgs" if reg_type == "L2" or 0 < tol < 1e-8 else "fista"
+
+
 class Options(NamedTuple):
     reg_type: Any = "KL"
     unbalanced: Unbalanced = None
@@ -148,6 +155,4 @@ class Options(NamedTuple):
         if isinstance(self.method, Solver):
             return self.method
         name = choice("method", self.method, ("auto", *_METHODS), ", or a module from torchot.solvers")
-        if name == "auto" and reg_type == "none":
-            name = "exact" if _HAS_SIMPLEX else "admm"
-        return _METHODS["fista" if name == "auto" else name]
+        return _METHODS[_quickest_method(reg_type, tol) if name == "auto" else name]

@@ -10,15 +10,17 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchot._geometry.cells import cell_numbers
+from torchot._geometry.cells import bounding_box, cell_numbers
 
 # (true differences (d, ...), cost, slope of the cost) -> what multiplies exp(−cost / reg)
 Factor = Callable[[Tensor, Tensor, Tensor | float], Tensor | float]
 
 MOST_MODES = 1 << 22
+_CACHED_MODES = 20_000
 _NEAR_PAIRS = 1 << 20  # at a time
 # FINUFFT's tolerance is not a strict bound on each sum; this covers both transforms with room to spare.
 _TRANSFORM_MARGIN = 10
@@ -34,6 +36,13 @@ class Unserved(ValueError):
         )
 
 
+def widened_copy(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Contiguous. NumPy asks for huge pages and torch does not, which tells on millions of points."""
+    if not values.is_cpu:
+        return values.to(dtype, memory_format=torch.contiguous_format, copy=True)
+    return torch.from_numpy(np.empty(values.shape, complex if dtype.is_complex else float)).copy_(values)
+
+
 class Nodes:
     """One cloud as FINUFFT holds it, in [−π, π) on each axis."""
 
@@ -45,7 +54,7 @@ class Nodes:
         """Type 1 goes from the points to the modes, and type 2 back."""
         on_cpu = values.is_cpu
         if kind not in self.plans:
-            options = {"nthreads": torch.get_num_threads()} if on_cpu else _cuda_options(values.device)
+            options = _cpu_options(self.modes) if on_cpu else _cuda_options(values.device)
             plan = self.library.Plan(
                 kind,
                 tuple(self.modes),
@@ -60,6 +69,11 @@ class Nodes:
         return torch.as_tensor(self.plans[kind].execute(values.numpy() if on_cpu else values), device=values.device)
 
 
+def _cpu_options(modes: list[int]) -> dict[str, int]:
+    """A grid that fits in cache needs no sorting, which would scatter the reads of the points."""
+    return {"nthreads": torch.get_num_threads(), "spread_sort": int(math.prod(modes) > _CACHED_MODES)}
+
+
 def _cuda_options(device: torch.device) -> dict[str, int]:
     return {"gpu_device_id": device.index, "gpu_stream": torch.cuda.current_stream(device).cuda_stream}
 
@@ -70,8 +84,8 @@ class FastSum:
     def __init__(self, library: Any, x: Tensor, y: Tensor, squared: bool, reg: float, precision: float) -> None:
         self.squared, self.reg, self.precision = squared, reg, precision
         self.depth = -math.log(precision)
-        boxes = [(points.amin(0).double(), points.amax(0).double()) for points in (x, y)]
-        centres = [points.mean(0, dtype=torch.float64) for points in (x, y)]
+        boxes = [[corner.double() for corner in bounding_box(points)] for points in (x, y)]
+        centres = [points[:: 1 + len(points) // 10_000].mean(0, dtype=torch.float64) for points in (x, y)]
         # Moving a cloud changes a squared distance by a function of x plus one of y, so both can be centred.
         self.centres = centres if squared else [centres[0]] * 2
         self.offset = self.centres[0] - self.centres[1]
@@ -85,16 +99,18 @@ class FastSum:
             cause = f"it would take {' × '.join(map(str, self.modes))} Fourier modes"
             raise Unserved(cause, reg * (1.5 * excess) ** (2 if squared else 1))
         self.precision = precision = max(precision, 5e-16 * max(self.modes))  # what rounding leaves of a phase
-        scales = (2 * math.pi / x.new_tensor(self.periods, dtype=torch.float64))[:, None]
-        self.nodes = [Nodes(library, self.centred(side).mul_(scales), self.modes, precision) for side in (0, 1)]
+        self.scales = 2 * math.pi / x.new_tensor(self.periods, dtype=torch.float64)
+        self.nodes = [
+            Nodes(library, self.centred(side).mul_(self.scales[:, None]), self.modes, precision) for side in (0, 1)
+        ]
 
     def centred(self, side: int) -> Tensor:
         """(d, n)"""
-        return (
-            self.points[side]
-            .T.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
-            .sub_(self.centres[side][:, None])
-        )
+        return widened_copy(self.points[side].T, torch.float64).sub_(self.centres[side][:, None])
+
+    def add_along_(self, target: Tensor, direction: Tensor, side: int) -> Tensor:
+        """Adds ``direction @ centred(side)``."""
+        return target.addmv_(self.nodes[side].angles.T, direction / self.scales)
 
     def _choose_axes(self, reaches: list[float], smoothing: float) -> tuple[list[float], list[float | None], list[int]]:
         """For each axis: the period, the distance past which κ is tapered off if it has not decayed, and the modes."""

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchot._backends.base import Backend, Gibbs, Sweeper, pull_back_by_rows, sweeper_by_softmins
 from torchot._backends.derived import DerivedBackend
-from torchot._backends.fastsum import Factor, FastSum, Unserved
+from torchot._backends.fastsum import Factor, FastSum, Unserved, widened_copy
 from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import CloudGeometry
 from torchot._geometry.metrics import Kind
@@ -80,8 +80,8 @@ class NfftBackend(DerivedBackend):
         """For one item: its softmin; each term's mean Σⱼ πᵢⱼ factorᵢⱼ columnⱼ, where π is the plan with
         rows that sum to 1; and the rows for which these are not to be trusted."""
         assert isinstance(geometry, CloudGeometry)
-        failed = torch.ones(geometry.n, dtype=torch.bool, device=v.device)
-        nothing = v.new_zeros(geometry.n), [v.new_zeros(geometry.n) for _ in terms], failed
+        zeros = v.new_zeros(1).expand(geometry.n)
+        nothing = zeros, [zeros] * len(terms), v.new_ones(1, dtype=torch.bool).expand(geometry.n)
         if not (math.isfinite(reg + v.max().item()) and geometry.survey(v).spread[item].isfinite()):
             return nothing
         try:
@@ -91,19 +91,24 @@ class NfftBackend(DerivedBackend):
                 raise
             return nothing
         offset = fast.offset * (1 - 2 * side)
-        weights = (v + 2 * offset @ fast.centred(1 - side)).div_(reg)
+        weights = fast.add_along_(widened_copy(v, v.dtype), 2 * offset, 1 - side).div_(reg)
         top = weights.max()
         mass = weights.sub_(top).exp_().sum()
         coefficients, size, error = fast.coefficients(_one)
-        totals = fast.sums(side, weights.to(torch.complex128), coefficients, _one).real.clone()
+        totals = widened_copy(
+            fast.sums(side, widened_copy(weights, torch.complex128), coefficients, _one).real, v.dtype
+        )
         means, worst = [], error
         for factor, columns in terms:
             sided = factor if side == 0 else lambda z, *rest, factor=factor: factor(-z, *rest)
             coefficients, own_size, error = fast.coefficients(sided)
-            means.append(fast.sums(side, (weights * columns).to(torch.complex128), coefficients, sided).real / totals)
+            means.append(
+                fast.sums(side, widened_copy(weights, torch.complex128).mul_(columns), coefficients, sided).real
+                / totals
+            )
             worst = max(worst, error * size / own_size if own_size else 0)
-        failed = ~(totals * self.sum_error > worst * mass)
-        count = int(failed.sum())
+        failed = totals.gt(worst * mass / self.sum_error).logical_not_()
+        count = int(failed.count_nonzero())
         # Finer transforms cost about as much as a thousand exact rows.
         if count > min(1000, max(_MOST_FAILED * geometry.n, _HANDFUL)) and self.precision > _FINEST:
             self.precision = _FINEST
@@ -112,7 +117,7 @@ class NfftBackend(DerivedBackend):
             spread = geometry.survey(v).spread[item].item()
             cause = f"{count} of {geometry.n} sums are too small for its absolute accuracy"
             raise Unserved(cause, max(2 * reg, spread / -math.log(min(worst / self.sum_error, 0.5))))
-        soft = totals.log_().add_(top).mul_(-reg).add_(2 * offset @ fast.centred(side) + offset @ offset)
+        soft = fast.add_along_(totals.log_().mul_(-reg).add_(offset @ offset - reg * top), 2 * offset, side)
         return soft, means, failed
 
     def _failed_rows(self, geometry: Geometry, item: int, failed: Tensor) -> Geometry:
@@ -120,13 +125,14 @@ class NfftBackend(DerivedBackend):
         return geometry.form.bind([x[item, failed][None], y[item][None]])
 
     def _softmin(self, geometry: Geometry, v: Tensor, reg: Tensor, may_refuse: bool = False) -> Tensor:
-        rows = v.new_empty(geometry.batch, geometry.n)
+        rows = []
         for item, own_reg in enumerate(reg[:, 0].tolist()):
-            rows[item], _, failed = self._sums(geometry, item, v[item], own_reg, (), may_refuse)
+            soft, _, failed = self._sums(geometry, item, v[item], own_reg, (), may_refuse)
             if failed.any():
                 part = self._failed_rows(geometry, item, failed)
-                rows[item, failed] = self.inner.softmin(part, v[item, None], reg[item, None])[0]
-        return rows
+                soft = soft.masked_scatter(failed, self.inner.softmin(part, v[item, None], reg[item, None]))
+            rows.append(soft)
+        return rows[0][None] if len(rows) == 1 else torch.stack(rows) if rows else v.new_empty(0, geometry.n)
 
     def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
         return sweeper_by_softmins(partial(self._softmin, may_refuse=True), geometry, a, b, penalty)

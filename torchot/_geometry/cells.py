@@ -6,6 +6,18 @@ import torch
 from torch import Tensor
 
 _MORTON_BITS = 16
+_FOLD = 64
+# Long clouds are taken this many points at a time: large temporaries cost more to map than to fill.
+_CHUNK = 1 << 18
+
+
+def bounding_box(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The corners (..., d) of (..., n, d) points. torch reduces slowly over short rows, so rows are joined first."""
+    whole, lows, highs = points.shape[-2] // _FOLD * _FOLD, points, points
+    if whole > 4 * _FOLD:
+        folded, rest = points[..., :whole, :].unflatten(-2, (-1, _FOLD)).flatten(-2), points[..., whole:, :]
+        lows, highs = (torch.cat([x.unflatten(-1, (_FOLD, -1)), rest], -2) for x in (folded.amin(-2), folded.amax(-2)))
+    return lows.amin(-2), highs.amax(-2)
 
 
 def cell_numbers(cells: Tensor, counts: list[int]) -> Tensor:
@@ -18,28 +30,30 @@ def cell_numbers(cells: Tensor, counts: list[int]) -> Tensor:
 
 def clusters(points: Tensor, side: float) -> tuple[Tensor, int] | None:
     """For (n, d) points, the index of each one's cell among those in use, and how many are."""
-    low = points.amin(0)
-    counts = [int(extent / side) + 2 for extent in (points.amax(0) - low).tolist()]
+    low, high = bounding_box(points)
+    counts = [int(extent / side) + 2 for extent in (high - low).tolist()]
     if math.prod(counts) > 2**62:
         return None
-    numbers = cell_numbers((points - low) / side, counts)
+    numbers = points.new_empty(len(points), dtype=torch.int64)
+    for chunk, out in zip(points.split(_CHUNK), numbers.split(_CHUNK), strict=True):
+        out.copy_(cell_numbers((chunk - low).div_(side), counts))
     if math.prod(counts) > 4 * len(points):
         used, members = numbers.unique(return_inverse=True)
         return members, len(used)
     ranks = (numbers.bincount() > 0).cumsum(0)
-    return ranks[numbers] - 1, int(ranks[-1])
+    for chunk in numbers.split(_CHUNK):
+        chunk.copy_(ranks[chunk] - 1)
+    return numbers, int(ranks[-1])
 
 
 def merge(points: Tensor, weights: Tensor, members: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The centre of mass and the mass of each cluster that has any, as a batch of one."""
-
-    # Unlike index_add, this gives the same bits from run to run on a GPU.
-    def sums(values: Tensor) -> Tensor:
-        zeros = values.new_zeros(count)
-        return zeros.index_add_(0, members, values) if values.is_cpu else zeros.index_put_((members,), values, True)
-
-    masses = sums(weights)
-    centres = torch.stack([sums(weights * coordinate) for coordinate in points.T], 1) / masses[:, None]
+    sums = weights.new_zeros(1 + points.shape[1], count)
+    for chunk, own, places in zip(*(tensor.split(_CHUNK) for tensor in (points, weights, members)), strict=True):
+        for total, values in zip(sums, (own, *(own * coordinate for coordinate in chunk.T)), strict=True):
+            # Unlike index_add, index_put gives the same bits from run to run on a GPU.
+            total.index_add_(0, places, values) if values.is_cpu else total.index_put_((places,), values, True)
+    masses, centres = sums[0], (sums[1:] / sums[0]).T
     return centres[masses > 0].to(points.dtype)[None], masses[masses > 0][None]
 
 

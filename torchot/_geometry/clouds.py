@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchot._geometry.base import TILE_ELEMENTS, Coarse, Geometry, Survey, Tile
-from torchot._geometry.cells import clusters, merge
+from torchot._geometry.cells import bounding_box, clusters, merge
 from torchot._geometry.matrix import describe_item
 from torchot._geometry.metrics import Kind, Metric
 from torchot._numerics import add_product_, total, wide_dtype
@@ -20,6 +20,7 @@ from torchot._transforms import is_transformed
 # Above this dimension a squared distance is cheaper as a matrix product.
 LOW_DIMENSION = 16
 _CENTRE_SAMPLE = 32
+_LONG_CLOUD = 50_000
 # Clouds with this many pairs are first solved on this many times fewer points.
 _COARSE_DIMENSION, _COARSE_PAIRS, _COARSENING = 4, 2_000_000, 4
 
@@ -139,7 +140,10 @@ class CloudGeometry(Geometry):
                     torch.from_numpy(sizes.max(1)[:, None]), torch.from_numpy(sizes.sum(1)[:, None] / sizes.shape[1])
                 )
             return Survey(4 * norms.amax(1, keepdim=True).to(wide), 4 * norms.mean(1, keepdim=True).to(wide))
-        coordinates = torch.cat([self.x.mT, self.y.mT], 2)
+        if self.n + self.m > _LONG_CLOUD:
+            coordinates = torch.stack([*bounding_box(self.x), *bounding_box(self.y)], 2)
+        else:
+            coordinates = torch.cat([self.x.mT, self.y.mT], 2)
         sides = coordinates.amax(2).to(wide) - coordinates.amin(2)
         return Survey(self.metric.profile(total(self.metric.term(sides))))
 

@@ -77,8 +77,9 @@ class ADMM(Solver):
                 f"{best.gap.max().item():.2e} after {int(n_iter.max())} iterations, against tol={spec.tol:g}. Raise "
                 "max_iter or tol, or use method='exact'; a NaN or forbidden pairs may also leave no feasible plan."
             )
-        sides = (torch.where(weights > 0, side, -math.inf) for weights, side in ((a, best.f), (b, best.g)))
-        f, g = complete(term, backend, costs, *sides)
+        # The certificate holds for the c-transforms, so they are the potentials.
+        f = torch.where(a > 0, backend.hardmin(costs, torch.where(b > 0, best.g, -math.inf)), -math.inf)
+        f, g = complete(term, backend, costs, f, torch.full_like(b, -math.inf))
         route = route_of(geometry.batch, True, backend)
         solution = Solution.of(f, g, torch.zeros_like(mass), mass * best.value, best.error, converged, n_iter, route)
         return solution._replace(masses=mass * best.plan)

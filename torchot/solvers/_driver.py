@@ -136,7 +136,7 @@ class SemiDualSolver(Solver):
             eps=torch.finfo(geometry.dtype).eps / 2,
             rounding=2 * backend.sum_error,
             cancellation=cancellation,
-            noise_limit=(tol or 1e-3) / 4 if may_widen else math.inf,
+            noise_limit=(tol or 1e-3) / 3 if may_widen else math.inf,
         )
 
     def _run(

@@ -25,7 +25,7 @@ def run_in_torch(
     objective, (state, memory) = recurrence.objective, recurrence.begin()
     rho = torch.zeros_like(state.reg) + objective.row_rho
     on_cpu = rho.device.type == "cpu"
-    soft, all_running = torch.zeros_like(objective.a), True
+    soft, all_running = objective.a, True
     for iteration in range(1, limit.max_iter + 1):
         swept, columns, *extra = sweep(Iterate(state.g, state.reg, state.sweep_shift, rho, state.running))
         rows = objective.row_totals(swept, state.shift, state.reg)

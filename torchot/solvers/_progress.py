@@ -66,6 +66,8 @@ def report_failure(term: Term, converged: Tensor, error: Tensor, hidden: Tensor,
         advice += ", or pass float64 inputs." if narrow else "."
     else:
         advice = f"Raise max_iter (now {max_iter}), reg or tol; forbidden pairs may also leave no feasible plan."
+        if spec.entropic and reached < 1e-4 and spec.solver[0] != "newton":
+            advice += " method='newton' is quickest over the last digits."
     items = f" for {int(failed.sum())} of {len(failed)} batch items" if len(failed) > 1 else ""
     subject = "a self term of the debiased loss" if spec.symmetric else spec.solver[0]
     warn(

@@ -97,7 +97,8 @@ class Recurrence:
         givens, reg, n_iter = self.givens, state.reg, state.n_iter + 1
         slope = self.objective.slope(state.g, state.shift, reg, rows, columns, *extra)
         error = slope.error
-        noise = givens.eps * (16 + (slope.size + givens.cancellation) / reg) + givens.rounding
+        # An exponent is rounded a few times, and once more when the plan is formed.
+        noise = givens.eps * (16 + (3 * slope.size + givens.cancellation) / reg) + givens.rounding
         goal = torch.maximum(givens.tol - noise, noise)
 
         # The schedule reaches the true reg by half of max_iter, however slow the stages are.
@@ -110,8 +111,11 @@ class Recurrence:
         healthy = (error >= 0) & (noise <= givens.noise_limit)
         finished = final & (error <= goal) & (noise * 0 < givens.tol)
         running = restart | (healthy & ~finished & (n_iter < givens.max_iter))
+        verdict = (slope.objective, error, noise, final & (error <= givens.tol - noise))
+        if isinstance(running, Tensor) and running.is_cpu and not running.any():  # no step is needed
+            return State(state.g, state.shift, state.sweep_shift, reg, running, state.fresh, n_iter, *verdict), memory
 
-        slack = 4 * (noise - givens.rounding) * reg + 1e-13 * slope.objective.abs()
+        slack = 2 * (noise - givens.rounding) * reg + 1e-13 * slope.objective.abs()
         g, memory = self.method._step(Position(slope, soft, state, self.objective, slack), memory)
         # A stage ends on the plain step, since momentum belongs to the reg that built it up.
         g = torch.where(restart, 0, torch.where(cool, slope.g + slope.direction, g))
@@ -119,5 +123,4 @@ class Recurrence:
         g, shift = torch.where(running, g, state.g), torch.where(running, shift, state.shift)
         reg = torch.where(restart, self.cold_reg, torch.where(running & cool, cooler, reg))
         sweep_shift = self.objective.sweep_shift(shift, reg)
-        verdict = (slope.objective, error, noise, final & (error <= givens.tol - noise))
         return State(g, shift, sweep_shift, reg, running, cool | restart, n_iter, *verdict), memory

@@ -53,7 +53,7 @@ def solve_sparse(
     warm = term.start.shape[1] > 0
     givens = Givens(
         term.start if warm else torch.zeros_like(b), temperature, spread, temperature if warm else 0,
-        COOLING**-MOST_STAGES if max_iter > 1 else 1, 0, max_iter, spec.tol, 4 * torch.finfo(geometry.dtype).eps,
+        COOLING**-MOST_STAGES if max_iter > 1 else 1, 0, max_iter, spec.tol, 2 * torch.finfo(geometry.dtype).eps,
         rounding, cancellation, math.inf,
     )  # fmt: skip
     limit = Limit(max_iter, spec.tol > 0)
