@@ -131,11 +131,15 @@ def test_reductions(target, dtype, size, cost):
     check_pull_back(case)
 
 
-@pytest.mark.parametrize("dim", [17, 40])
+@pytest.mark.parametrize("dim", [17, 85])
 def test_pulling_back_through_a_stored_product(target, dtype, dim):
     case = Case(target, (2, 37, 70), ("sqeuclidean", dim), dtype, sharpness=10)
-    case.geometry.stored = case.costs.to(dtype)
-    check_pull_back(case)
+    centred = case.geometry.form.bind([points - 0.5 for points in case.geometry.tensors])
+    close(case.backend.costs(centred), case.costs, case.tolerance)
+    assert (centred.survey(case.reg).spread >= case.costs.amax((1, 2))[:, None]).all()
+    for geometry in (case.geometry, centred):
+        case.geometry, geometry.stored = geometry, case.costs.to(dtype)
+        check_pull_back(case)
 
 
 def check_thresholds(case):

@@ -83,6 +83,10 @@ NB_MODULE(_cpu, module) {
     without_gil(settings, [&](const cpu::Context& context) { cpu::reduce(context, to_cost(cost), to_reduction(reduction), &clouds); });
   });
 
+  module.def("add_norms", [](const CostTuple& cost, Address out, Address largest, Address mean) {
+    return cpu::add_norms(to_cost(cost), pointer<void>(out), pointer<double>(largest), pointer<double>(mean));
+  }, nb::call_guard<nb::gil_scoped_release>());
+
   module.def("iterate", [](const Settings& settings, const CostTuple& cost, const Program& program, const InputList& inputs,
                            const std::vector<Address>& outputs, Index budget_bytes) {
     without_gil(settings, [&](const cpu::Context& context) {

@@ -8,6 +8,13 @@ namespace torchot::cpu {
 // A gradient of power 0 may take a stored squared distance as `cost`, with the `points` that it came from.
 void reduce(const Context& context, const Cost& cost, const Reduction& reduction, const Cost* points = nullptr);
 
+// Whether row points a few apart look in different directions, as they do unless they are far from the origin.
+bool surrounds_origin(const Cost& cost, Index item);
+
+// Writes |x_i|^2 + |y_j|^2, and four times each item's largest and mean squared norm. False if the points should
+// be centred first.
+bool add_norms(const Cost& cost, void* out, double* largest, double* mean);
+
 // Runs the program to its end for each item. The padding of the outputs gets zeros.
 void iterate(const Context& context, const Cost& cost, const Program& program, const std::vector<Input>& inputs,
              const std::vector<double*>& outputs, Index budget_bytes);

@@ -80,6 +80,7 @@ struct ReducePass {
   void* out;
   Index out_stride;
   const T *x = nullptr, *y = nullptr;  // the points behind a stored squared distance, of `out_stride` coordinates
+  bool near_origin = false;
 };
 
 // One row's projection: its entries v_j - C_ij exceed `threshold` by `mass` in all. The threshold comes in as a

@@ -55,7 +55,8 @@ class Reducer {
     std::memset(out + n * row_bytes, 0, (cost_.n - n) * row_bytes);
     run_pass({rows, boxes_.view(), kind, scale, u, exponents_.data(), zeros_.data(),
               left, right_.data(), width, reduction_.power, out, stride,
-              points_ ? row_source<T>(*points_, item) : nullptr, points_ ? column_source<T>(*points_, item) : nullptr});
+              points_ ? row_source<T>(*points_, item) : nullptr, points_ ? column_source<T>(*points_, item) : nullptr,
+              points_ && surrounds_origin(*points_, item)});
   }
 
  private:

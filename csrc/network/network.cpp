@@ -30,7 +30,7 @@ void Network::offer(Index row, Index column, double cost) {
 
 // The most violated arc of the next block that has one.
 Network::Arc* Network::entering() {
-  const std::size_t count = arcs_.size(), block = 16 + std::size_t(std::sqrt(double(count)) / 2);
+  const std::size_t count = arcs_.size(), block = 16 + std::size_t(std::sqrt(double(count)) / 5);
   Arc* best = nullptr;
   double least = 0;
   for (std::size_t seen = 0; seen < count && !best;) {

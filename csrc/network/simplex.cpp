@@ -107,7 +107,7 @@ class Simplex final : public Network {
     for (std::size_t k = 0; k < arcs_.size(); k += 1 + arcs_.size() / 64)
       if (reduced_cost(arcs_[k]) > 0) gaps.push_back(reduced_cost(arcs_[k]));
     std::nth_element(gaps.begin(), gaps.begin() + gaps.size() / 4, gaps.end());
-    first_price_ = std::min(gaps.empty() ? 1 : 16 * gaps[gaps.size() / 4], spread_ > 0 ? 4 * spread_ : 1);
+    first_price_ = std::min(gaps.empty() ? 1 : 64 * gaps[gaps.size() / 4], spread_ > 0 ? 4 * spread_ : 1);
     // Beside costs of 1e30 that stand for forbidden pairs, the plan's own costs set the scale.
     double size = 0;
     for (Node node = 0; node < root_; ++node) size = std::max(size, tree_[node].flow ? std::abs(tree_[node].cost) : 0);

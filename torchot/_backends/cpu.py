@@ -21,13 +21,14 @@ from torchot._backends.native import (
     program_inputs,
     sweep_arrays,
 )
-from torchot._geometry.base import Geometry
+from torchot._geometry.base import Geometry, Survey
 from torchot._geometry.clouds import CloudGeometry
-from torchot._numerics import memory_budget
+from torchot._numerics import add_product_, memory_budget
 from torchot._program import Program
 
 # Up to this many terms, a gradient in many dimensions is quicker pair by pair than by BLAS, even on a dense plan.
 _FEW_TERMS = 1 << 25
+_FEW_PAIRS = 1 << 19  # beyond, the calls of the torch version no longer matter
 
 
 @lru_cache(maxsize=64)
@@ -49,6 +50,16 @@ class CpuBackend(NativeBackend):
     def _launch(self, device: torch.device, layout: Layout, reduction: tuple[int, ...]) -> None:
         points = [] if layout.points is None else [layout.points.fields]
         self.module.reduce(self.settings(), layout.fields, reduction, *points)
+
+    def costs(self, geometry: Geometry) -> Tensor:
+        batch, n, m = geometry.batch, geometry.n, geometry.m
+        if isinstance(geometry, CloudGeometry) and geometry.is_product and batch * n * m <= _FEW_PAIRS:
+            x, y, layout = geometry.x, geometry.y, lay_out(geometry.form.bind(geometry.tensors))
+            norms, sizes = x.new_empty(batch, n, m), x.new_empty(2, batch, 1, dtype=torch.float64).unbind()
+            if self.module.add_norms(layout.fields, norms.data_ptr(), sizes[0].data_ptr(), sizes[1].data_ptr()):
+                geometry.adopt(Survey(*sizes))
+                return add_product_(norms, x, y.mT, -2)
+        return super().costs(geometry)
 
     def _pulls_back(self, geometry: Geometry, power: int) -> bool:
         if has_formula(geometry) or not isinstance(geometry, CloudGeometry):

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +14,6 @@ from torchot._geometry.cells import bounding_box, clusters, merge
 from torchot._geometry.matrix import describe_item
 from torchot._geometry.metrics import Kind, Metric
 from torchot._numerics import add_product_, total, wide_dtype
-from torchot._transforms import is_transformed
 
 # Above this dimension a squared distance is cheaper as a matrix product.
 LOW_DIMENSION = 16
@@ -68,18 +66,9 @@ class CloudGeometry(Geometry):
     def transposed(self) -> Geometry:
         return self.form.bind([self.y, self.x], None if self.stored is None else self.stored.mT)
 
-    def _is_near_origin(self) -> bool:
-        """A guess from a few points, which saves a pass. The survey accounts for whatever does cancel."""
-        if self.batch > 2 or not self.x.is_cpu or type(self.x) is not Tensor or is_transformed():
-            return False
-        sample = self.x.detach().numpy()[:, :: 1 + self.n // 4]
-        return bool(np.vdot(sample[:, 1:], sample[:, :-1]) < 0.75 * np.vdot(sample[:, 1:], sample[:, 1:]))
-
     @cached_property
     def _centred(self) -> tuple[Tensor, Tensor]:
         """Far from the origin, |x|² + |y|² − 2⟨x, y⟩ would cancel to nothing."""
-        if self._is_near_origin():
-            return self.x, self.y
         centre = self.x.detach()[:, :: 1 + self.n // _CENTRE_SAMPLE].mean(1, keepdim=True)
         x = self.x - centre
         return x, x if self.y is self.x else self.y - centre
@@ -134,11 +123,6 @@ class CloudGeometry(Geometry):
         if self.is_product:
             x_norms, y_norms = self._squared_norms
             norms = x_norms if y_norms is x_norms else torch.cat([x_norms, y_norms], 1)
-            if norms.is_cpu and wide == torch.float64:  # NumPy is five times quicker on so few numbers
-                sizes = 4 * norms.numpy().astype(np.float64)
-                return Survey(
-                    torch.from_numpy(sizes.max(1)[:, None]), torch.from_numpy(sizes.sum(1)[:, None] / sizes.shape[1])
-                )
             return Survey(4 * norms.amax(1, keepdim=True).to(wide), 4 * norms.mean(1, keepdim=True).to(wide))
         if self.n + self.m > _LONG_CLOUD:
             coordinates = torch.stack([*bounding_box(self.x), *bounding_box(self.y)], 2)
@@ -146,6 +130,10 @@ class CloudGeometry(Geometry):
             coordinates = torch.cat([self.x.mT, self.y.mT], 2)
         sides = coordinates.amax(2).to(wide) - coordinates.amin(2)
         return Survey(self.metric.profile(total(self.metric.term(sides))))
+
+    def adopt(self, survey: Survey) -> None:
+        """From a backend that learnt it while it computed the costs."""
+        self.__dict__["_survey"] = survey
 
     def survey(self, reg: Tensor) -> Survey:
         return self._survey

@@ -158,7 +158,8 @@ class GroupReduction {
     const Index count = fill_plan(), dim = pass_.out_stride;
     weigh(count, [&](Index vector, int r) { return T(2) * factor(vector, r); });
     const Index listed = list_partners(count);
-    for (Index k = sum_pulls<1>(sum_pulls<2>(0, listed), listed); k < dim; ++k) {
+    const Index first = pass_.near_origin ? sum_pulls<kBytes == 64 ? 4 : 2, false>(0, listed) : sum_pulls<2, true>(0, listed);
+    for (Index k = sum_pulls<1, true>(first, listed); k < dim; ++k) {
       double sums[kGroup] = {};
       for (Index pair = 0; pair < listed; ++pair)
         TORCHOT_EACH_ROW sums[r] += costs_[pair * kGroup + r] * (pass_.x[row_at(r) * dim + k] - pass_.y[partners()[pair] * dim + k]);
@@ -189,16 +190,20 @@ class GroupReduction {
     return listed;
   }
 
-  // From coordinate k on, `width` vectors at a time. Returns the first coordinate that is left.
-  template <int width>
+  // From coordinate k on, `width` vectors at a time. Returns the first coordinate that is left. Without
+  // `differences` it takes half the operations, and cancels far from the origin.
+  template <int width, bool differences>
   Index sum_pulls(Index k, Index listed) {
+    T totals[kGroup] = {};
+    for (Index pair = 0; !differences && pair < listed; ++pair) TORCHOT_EACH_ROW totals[r] += costs_[pair * kGroup + r];
     for (const Index dim = pass_.out_stride; k + width * kLanes<T> <= dim; k += width * kLanes<T>) {
-      Vec<T> x[width][kGroup], sums[width][kGroup] = {};
-      for (int v = 0; v < width; ++v) TORCHOT_EACH_ROW x[v][r] = load(pass_.x + row_at(r) * dim + k + v * kLanes<T>);
+      Vec<T> x[width][kGroup], sums[width][kGroup];
+      for (int v = 0; v < width; ++v)
+        TORCHOT_EACH_ROW x[v][r] = load(pass_.x + row_at(r) * dim + k + v * kLanes<T>), sums[v][r] = totals[r] * x[v][r];
       for (Index pair = 0; pair < listed; ++pair) {
-        _Pragma("GCC unroll 2") for (int v = 0; v < width; ++v) {
+        _Pragma("GCC unroll 4") for (int v = 0; v < width; ++v) {
           const Vec<T> y = load(pass_.y + partners()[pair] * dim + k + v * kLanes<T>);
-          TORCHOT_EACH_ROW sums[v][r] += costs_[pair * kGroup + r] * (x[v][r] - y);
+          TORCHOT_EACH_ROW sums[v][r] += costs_[pair * kGroup + r] * (differences ? x[v][r] - y : -y);
         }
       }
       for (int v = 0; v < width; ++v)
