@@ -4,6 +4,8 @@ import doctest
 import importlib
 import math
 import pkgutil
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -192,6 +194,16 @@ def test_pairwise_solves_each_pair_once(capsys):
 
 
 MODULES = [name for _, name, _ in pkgutil.walk_packages(torchot.__path__, "torchot.") if "__main__" not in name]
+
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+def test_the_examples_and_links_in_the_manual(page):
+    assert not doctest.testfile(str(page), False, globs={"torch": torch, "torchot": torchot}, encoding="utf-8").failed
+    links = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
 
 
 def test_the_examples_in_docstrings(quick_keops):

@@ -37,8 +37,14 @@ class Entries(NamedTuple):
         index = index if values.ndim == 2 else index[..., None].expand_as(values)
         return values.new_zeros(values.shape[0], size, *values.shape[2:]).scatter_add(1, index, values)
 
+    def dense(self, masses: Tensor) -> Tensor:
+        flat = masses.new_zeros(len(masses), self.n * self.m).scatter_add(1, self.rows * self.m + self.columns, masses)
+        return flat.unflatten(1, (self.n, self.m))
+
     def apply(self, side: int, masses: Tensor, vectors: Tensor) -> Tensor:
         """P @ vectors for side 0, and Pᵀ @ vectors for side 1."""
+        if vectors.ndim == 3 and masses.shape[1] * vectors.shape[2] > self.n * self.m:  # the plan is then the smaller
+            return (self.dense(masses).mT if side else self.dense(masses)) @ vectors
         return self.sums(side, (masses if vectors.ndim == 2 else masses[..., None]) * self.at(1 - side, vectors))
 
 

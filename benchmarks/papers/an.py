@@ -65,7 +65,10 @@ def curves(problems: dict[str, Problem]) -> None:
 
 
 def _timed(problem: Problem, run: Callable[[], Any]) -> str:
-    took, found = seconds(run)
+    try:
+        took, found = seconds(run)
+    except (UnboundLocalError, ValueError):  # POT's Screenkhorn, when it screens nothing out
+        return "fails"
     took = min(took, seconds(run)[0]) if took < 1 else took
     error = marginal_error(getattr(found, "plan", found), *(weights.numpy() for weights in problem[1:]))
     return f"{took:.3f}" + ("" if error <= _TOL else f" (error {error:.0e})")
@@ -81,7 +84,7 @@ def table_1(problems: dict[str, Problem]) -> None:
         runs = [
             partial(ot.sinkhorn, a, b, M, reg, stopThr=_TOL / len(b) ** 0.5 / 2, numItermax=10**4),
             partial(ot.bregman.greenkhorn, a, b, M, reg, stopThr=_TOL / len(b), numItermax=30_000),
-            partial(ot.bregman.screenkhorn, a, b, M, reg, len(a) * 9 // 10, len(b) * 9 // 10, maxiter=300),
+            partial(ot.bregman.screenkhorn, a, b, M - M.min(), reg, len(a) * 3 // 4, len(b) * 3 // 4, maxiter=300),
             partial(regot.sinkhorn_apdagd, np.asfortranarray(M), a, b, reg, tol=_TOL / len(b) ** 0.5 / 2, max_iter=100),
             partial(torchot.solve, *problem, reg, method=_best_step(problem, reg), tol=_TOL),
             partial(torchot.solve, *problem, reg, tol=_TOL),

@@ -55,9 +55,8 @@ class Sparse(Coupling):
         return f - shift, g + shift
 
     def plan(self) -> Tensor:
-        (rows, columns, _, n, m), masses, *_ = self._optimum()
-        masses = masses.to(self.term.tensors[0].dtype)
-        return masses.new_zeros(len(masses), n * m).scatter_add(1, rows * m + columns, masses).unflatten(1, (n, m))
+        entries, masses, *_ = self._optimum()
+        return entries.dense(masses.to(self.term.tensors[0].dtype))
 
     def nonzeros(self) -> tuple[Tensor, Tensor]:
         entries, masses, *_ = self._optimum()

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._geometry.base import TILE_ELEMENTS, Coarse, Geometry, Survey, Tile
+from torchot._geometry.base import TILE_ELEMENTS, WHOLE, Coarse, Geometry, Survey, Tile
 from torchot._geometry.cells import bounding_box, clusters, merge
-from torchot._geometry.matrix import describe_item
+from torchot._geometry.matrix import MatrixGeometry, describe_item
 from torchot._geometry.metrics import Kind, Metric
 from torchot._numerics import add_product_, total, wide_dtype
 
@@ -91,6 +91,10 @@ class CloudGeometry(Geometry):
         return add_product_(norms, tile.of_rows(x), tile.of_items(y).mT, -2)
 
     def pair_costs(self, rows: Tensor, columns: Tensor) -> Tensor:
+        if self.stored is not None:
+            return MatrixGeometry(self.stored).pair_costs(rows, columns)
+        if self.is_product and rows.shape[1] * self.dim > 8 * self.n * self.m:  # BLAS does all pairs sooner
+            return MatrixGeometry(self.compute(WHOLE)).pair_costs(rows, columns)
         step = max(1, TILE_ELEMENTS // (max(self.batch, 1) * self.dim))
         blocks = zip(rows.split(step, 1), columns.split(step, 1), strict=True)
         sums = [self.metric.term(points_at(self.x, i) - points_at(self.y, j)).sum(2) for i, j in blocks]

@@ -12,9 +12,9 @@ from torchot._backends.cpu import cpu_backend
 from torchot._backends.select import widen
 from torchot._entries import Entries
 from torchot._geometry.base import Geometry
-from torchot._geometry.matrix import describe_item
+from torchot._geometry.matrix import MatrixGeometry, describe_item
 from torchot._numerics import memory_budget, total
-from torchot._penalties import L2, Penalty
+from torchot._penalties import KL, L2, Penalty
 from torchot._problem import Solution, Term
 from torchot._spec import Spec
 from torchot._warnings import warn
@@ -165,14 +165,16 @@ class _Networks:
     def _entropic_g(self, geometry: Geometry) -> Tensor:
         """Only a guess, so a quadratic penalty may stand in as the KL one that curves alike."""
         term, spec = self.term, self.term.spec
-        spread = geometry.survey(torch.full_like(term.reg, 1e10)).spread.to(term.reg.dtype)
+        # Stored costs show their true range, where clouds give only a bound on it.
+        known = geometry if self.geometry.stored is None else MatrixGeometry(self.geometry.stored)
+        spread = known.survey(torch.full_like(term.reg, 1e10)).spread
         reg = torch.where(spread > 0, spread, 1) / (2 * max(geometry.n, geometry.m))
-        penalties = tuple(Penalty(1, p.rho / geometry.n) if p.kind == L2 else p for p in spec.penalties)
+        penalties = tuple(Penalty(KL, p.rho / geometry.n) if p.kind == L2 else p for p in spec.penalties)
         own = replace(
             spec, reg_type="KL", penalties=penalties, tol=1e-2, max_iter=300, symmetric=False, quiet=True,  # type: ignore[arg-type]
             verbose=False, callback=None,
         )  # fmt: skip
-        found = solver_from_plain(("fista",))._solve(term._replace(spec=own, reg=reg), self.backend, geometry)
+        found = solver_from_plain(("fista",))._solve(term._replace(spec=own, reg=reg), self.backend, known)
         return found.g + found.shift
 
     def _improve(self, f: Tensor, g: Tensor, count: int) -> bool:

@@ -2,7 +2,6 @@
 #pragma once
 
 #include "cpu/simd/prune.h"
-#include "cpu/simd/threshold.h"
 
 namespace torchot::cpu {
 namespace {
@@ -153,119 +152,18 @@ class GroupReduction {
     }
   }
 
-  // In many dimensions a row has few partners that matter, so the lanes run over the coordinates.
-  void gradient_pair_by_pair() {
-    const Index count = fill_plan(), dim = pass_.out_stride;
-    weigh(count, [&](Index vector, int r) { return T(2) * factor(vector, r); });
-    const Index listed = list_partners(count);
-    const Index first = pass_.near_origin ? sum_pulls<kBytes == 64 ? 4 : 2, false>(0, listed) : sum_pulls<2, true>(0, listed);
-    for (Index k = sum_pulls<1, true>(first, listed); k < dim; ++k) {
-      double sums[kGroup] = {};
-      for (Index pair = 0; pair < listed; ++pair)
-        TORCHOT_EACH_ROW sums[r] += costs_[pair * kGroup + r] * (pass_.x[row_at(r) * dim + k] - pass_.y[partners()[pair] * dim + k]);
-      write<T>(sums, k);
-    }
-  }
-
+  // In simd/pulls.h.
+  void gradient_pair_by_pair();
   std::int32_t* partners() const { return kept_ + vectors_; }
-
-  // The columns that matter to any row of the group, with their weights in `costs_`.
-  Index list_partners(Index count) {
-    T negligible[kGroup];  // an eighth of a rounding error
-    TORCHOT_EACH_ROW {
-      Vec<T> tops = {};
-      for (Index tile = 0; tile < count; ++tile) tops = Math<T>::max(Math<T>::abs(tile_row(tiles_, tile, r)), tops);
-      negligible[r] = lane_max<T>(tops) / (16 * Math<T>::kUnit);
-    }
-    Index listed = 0;
-    for (Index tile = 0; tile < count; ++tile) {
-      Vec<T> votes = {};
-      TORCHOT_EACH_ROW votes = Math<T>::abs(tile_row(tiles_, tile, r)) <= negligible[r] ? votes : splat(T(1));
-      if (!any_above<T>(votes, Vec<T>{})) continue;
-      for (Index lane = 0, j = Index(kept_[tile]) * kLanes<T>; lane < kLanes<T> && j < rows_.m; ++lane, ++j) {
-        TORCHOT_EACH_ROW costs_[listed * kGroup + r] = tiles_[tile * kTile<T> + r * kLanes<T> + lane];
-        partners()[listed] = std::int32_t(j), listed += votes[lane] != 0;
-      }
-    }
-    return listed;
-  }
-
-  // From coordinate k on, `width` vectors at a time. Returns the first coordinate that is left. Without
-  // `differences` it takes half the operations, and cancels far from the origin.
+  Index list_partners(Index count);
   template <int width, bool differences>
-  Index sum_pulls(Index k, Index listed) {
-    T totals[kGroup] = {};
-    for (Index pair = 0; !differences && pair < listed; ++pair) TORCHOT_EACH_ROW totals[r] += costs_[pair * kGroup + r];
-    for (const Index dim = pass_.out_stride; k + width * kLanes<T> <= dim; k += width * kLanes<T>) {
-      Vec<T> x[width][kGroup], sums[width][kGroup];
-      for (int v = 0; v < width; ++v)
-        TORCHOT_EACH_ROW x[v][r] = load(pass_.x + row_at(r) * dim + k + v * kLanes<T>), sums[v][r] = totals[r] * x[v][r];
-      for (Index pair = 0; pair < listed; ++pair) {
-        _Pragma("GCC unroll 4") for (int v = 0; v < width; ++v) {
-          const Vec<T> y = load(pass_.y + partners()[pair] * dim + k + v * kLanes<T>);
-          TORCHOT_EACH_ROW sums[v][r] += costs_[pair * kGroup + r] * (differences ? x[v][r] - y : -y);
-        }
-      }
-      for (int v = 0; v < width; ++v)
-        TORCHOT_EACH_ROW store(static_cast<T*>(pass_.out) + row_at(r) * dim + k + v * kLanes<T>, sums[v][r]);
-    }
-    return k;
-  }
+  Index sum_pulls(Index k, Index listed);
 
-  void excess() {
-    fill_exponents();
-    T floors[kGroup];
-    TORCHOT_EACH_ROW floors[r] = T(-pass_.u[row_at(r)]);
-    auto over = [&](Index tile, int r) {
-      const Vec<T> entry = tile_row(tiles_, tile, r);
-      return entry <= floors[r] ? Vec<T>{} : entry - floors[r];
-    };
-    Index count = 0;
-    for (Index vector = 0; vector < vectors_; ++vector) {
-      kept_[count] = std::int32_t(vector);
-      count += any_above<T>(over(vector, 0) + over(vector, 1) + over(vector, 2) + over(vector, 3), Vec<T>{});
-    }
-    double sums[kGroup];
-    sum_rows<T>(count, sums, [&](Index k, int r) { return over(kept_[k], r) * right(kept_[k], 0); });
-    write<T>(sums, 0);
-    sum_rows<T>(count, sums, [&](Index k, int r) { return over(kept_[k], r) * over(kept_[k], r); });
-    write<T>(sums, 1);
-    sum_rows<T>(count, sums, [&](Index k, int r) { return over(kept_[k], r) > T(0) ? splat(T(1)) : Vec<T>{}; });
-    write<T>(sums, 2);
-  }
-
-  void project() {
-    fill_exponents();
-    double f[kGroup];
-    for (int r = 0; r < height_; ++r) f[r] = -find_threshold(line_of(tiles_, r, vectors_), row_max_[r], pass_.u[row_at(r)]);
-    write<double>(f);
-  }
-
-  void nearest() {
-    fill_exponents();
-    const Index last = pass_.width - 1;
-    for (int r = 0; r < height_; ++r) {
-      Index* const columns = static_cast<Index*>(pass_.out) + row_at(r) * pass_.width;
-      T* const best = costs_;  // falling
-      for (Index k = 0; k <= last; ++k) best[k] = -Math<T>::kInf, columns[k] = -1;
-      each_above(line_of(tiles_, r, vectors_), best[last], [&](Index column, T entry) {
-        Index k = last;
-        for (; k > 0 && best[k - 1] < entry; --k) best[k] = best[k - 1], columns[k] = columns[k - 1];
-        best[k] = entry, columns[k] = column;
-      });
-    }
-  }
-
-  void support() {
-    fill_exponents();
-    for (int r = 0; r < height_; ++r) {
-      const Index row = row_at(r), *const places = static_cast<const Index*>(pass_.left) + row;
-      Index place = places[0];
-      each_above(line_of(tiles_, r, vectors_), T(-pass_.u[row]), [&](Index column, T) {
-        if (place < places[1]) static_cast<Index*>(pass_.out)[place++] = row * pass_.out_stride + column;
-      });
-    }
-  }
+  // In simd/sparse.h.
+  void excess();
+  void project();
+  void nearest();
+  void support();
 
   const ReducePass<T>& pass_;
   const Rows<T>& rows_;

@@ -1,6 +1,7 @@
 // Built once for each instruction set, with TORCHOT_TABLE naming the result.
 #include "cpu/simd/interpret.h"
-#include "cpu/simd/reduce.h"
+#include "cpu/simd/pulls.h"
+#include "cpu/simd/sparse.h"
 #include "cpu/simd/sweep.h"
 
 namespace torchot::cpu {
