@@ -45,7 +45,8 @@ def barycenter(
 ) -> Tensor:
     """The histogram β that minimises Σₖ weightsₖ · OT(Aₖ, β) − ½OT(β, β), with the entropy as regulariser.
 
-    Without ``debias`` the last term is dropped, and β is blurred. It is differentiable once in A, M and the weights.
+    Without ``debias`` the last term is dropped, and β is blurred. With it, detail finer than √reg is barely
+    determined, and goes on changing as ``tol`` falls. β is differentiable once in A, M and the weights.
 
     Args:
         A: histograms (k, n). Each is scaled to mass 1, and β to the weighted mean of their masses.
