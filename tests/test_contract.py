@@ -180,6 +180,17 @@ def test_a_sweeper_follows_moving_potentials(target, cost):
         case.check_sweep(sweep, g, 0 * case.reg + reg)
 
 
+@pytest.mark.parametrize("cost", [("matrix", 0), ("sqeuclidean", 3), ("cityblock", 2)], ids=str)
+@pytest.mark.parametrize("isa", [name for name in CONTRACT_TARGETS if name[7:] in ("avx512", "avx2", "portable")])
+def test_long_rows_that_are_not_stored_are_swept_again(isa, dtype, cost, monkeypatch):
+    monkeypatch.setenv("TORCHOT_MEMORY_MB", "0")
+    with use(isa, monkeypatch) as name:
+        case = Case(name, (1, 11, 5300), cost, dtype)
+        sweep = case.backend.sweeper(case.geometry, case.a, case.b)
+        for factor in (1, 1.1):
+            case.check_sweep(sweep, factor * case.g, case.reg)
+
+
 @pytest.mark.parametrize("penalty", [KL, L2])
 def test_a_sweep_relaxes_its_rows(target, dtype, penalty):
     from scipy.special import wrightomega

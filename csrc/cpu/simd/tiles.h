@@ -38,27 +38,23 @@ TORCHOT_INLINE const T* panel_at(const T* panels, Index width, Index vector) {
   return panels + column / kPanel * width * kPanel + column % kPanel;
 }
 
-template <class T, class Costs>
-TORCHOT_INLINE void fill_exponents(Visits visits, const T* offsets, T scale, T* tiles, T* row_max, Costs costs) {
-  Vec<T> top[kGroup];
-  TORCHOT_EACH_ROW top[r] = splat(-Math<T>::kInf);
+// Hands the exponents of each tile to `sink`, which travels by value so that it stays in registers.
+template <class T, class Sink, class Costs>
+TORCHOT_INLINE Sink fill_exponents(Visits visits, const T* offsets, T scale, Sink sink, Costs costs) {
   for (Index visit = 0; visit < visits.count; ++visit) {
     const Index vector = visits[visit];
-    Vec<T> cost[kGroup] = {};
+    Vec<T> cost[kGroup] = {}, exponent[kGroup];
     costs(vector, cost);
     const Vec<T> offset = load(offsets + vector * kLanes<T>);
-    TORCHOT_EACH_ROW {
-      const Vec<T> exponent = offset - scale * cost[r];
-      store(tiles + vector * kTile<T> + r * kLanes<T>, exponent);
-      top[r] = Math<T>::max(exponent, top[r]);
-    }
+    TORCHOT_EACH_ROW exponent[r] = offset - scale * cost[r];
+    sink.take(vector, exponent);
   }
-  TORCHOT_EACH_ROW row_max[r] = lane_max<T>(top[r]);
+  return sink;
 }
 
 // A `fixed_dim` of 0 stands for any dimension.
-template <Metric metric, int fixed_dim, class T>
-void cloud_exponents(const Rows<T>& rows, Index row, Visits visits, const T* offsets, T scale, T* tiles, T* row_max) {
+template <Metric metric, int fixed_dim, class T, class Sink>
+Sink cloud_exponents(const Rows<T>& rows, Index row, Visits visits, const T* offsets, T scale, const Sink& sink) {
   const Index dim = fixed_dim ? fixed_dim : rows.dim;
   const T* const panels = rows.panels;
   const T power = rows.power;
@@ -77,11 +73,11 @@ void cloud_exponents(const Rows<T>& rows, Index row, Visits visits, const T* off
     }
     TORCHOT_EACH_ROW cost[r] = profile<Math<T>>(metric, cost[r], power);
   };
-  fill_exponents(visits, offsets, scale, tiles, row_max, costs);
+  return fill_exponents(visits, offsets, scale, sink, costs);
 }
 
-template <class T>
-void stored_exponents(const Rows<T>& rows, Index row, Visits visits, const T* offsets, T scale, T* tiles, T* row_max) {
+template <class T, class Sink>
+Sink stored_exponents(const Rows<T>& rows, Index row, Visits visits, const T* offsets, T scale, const Sink& sink) {
   const T* x[kGroup];
   TORCHOT_EACH_ROW x[r] = row_data(rows, row + r);
   const Index m = rows.m, stride = rows.column_stride, whole = stride == 1 ? m / kLanes<T> : 0;
@@ -100,25 +96,43 @@ void stored_exponents(const Rows<T>& rows, Index row, Visits visits, const T* of
       TORCHOT_EACH_ROW gathered[r][lane] = x[r][(first + lane) * stride];
     TORCHOT_EACH_ROW cost[r] = load(gathered[r]);
   };
-  fill_exponents(visits, offsets, scale, tiles, row_max, costs);
+  return fill_exponents(visits, offsets, scale, sink, costs);
 }
 
-// Writes offsets_j - scale C_ij for the group that starts at `row`, and each row's maximum.
-template <class T>
-void exponents(const Rows<T>& rows, Index row, Visits visits, const T* offsets, T scale, T* tiles, T* row_max) {
-  auto fill = stored_exponents<T>;
+// Passes offsets_j - scale C_ij, for the group that starts at `row`, through the sink.
+template <class T, class Sink>
+Sink each_exponent(const Rows<T>& rows, Index row, Visits visits, const T* offsets, T scale, const Sink& sink) {
+  auto fill = stored_exponents<T, Sink>;
   switch (rows.metric) {
     case Metric::stored: break;
-    case Metric::euclidean: fill = cloud_exponents<Metric::euclidean, 0, T>; break;
-    case Metric::cityblock: fill = cloud_exponents<Metric::cityblock, 0, T>; break;
-    case Metric::spherical: fill = cloud_exponents<Metric::spherical, 0, T>; break;
-    case Metric::power: fill = cloud_exponents<Metric::power, 0, T>; break;
+    case Metric::euclidean: fill = cloud_exponents<Metric::euclidean, 0, T, Sink>; break;
+    case Metric::cityblock: fill = cloud_exponents<Metric::cityblock, 0, T, Sink>; break;
+    case Metric::spherical: fill = cloud_exponents<Metric::spherical, 0, T, Sink>; break;
+    case Metric::power: fill = cloud_exponents<Metric::power, 0, T, Sink>; break;
     case Metric::sqeuclidean:
-      fill = rows.dim == 2   ? cloud_exponents<Metric::sqeuclidean, 2, T>
-             : rows.dim == 3 ? cloud_exponents<Metric::sqeuclidean, 3, T>
-                             : cloud_exponents<Metric::sqeuclidean, 0, T>;
+      fill = rows.dim == 2   ? cloud_exponents<Metric::sqeuclidean, 2, T, Sink>
+             : rows.dim == 3 ? cloud_exponents<Metric::sqeuclidean, 3, T, Sink>
+                             : cloud_exponents<Metric::sqeuclidean, 0, T, Sink>;
   }
-  fill(rows, row, visits, offsets, scale, tiles, row_max);
+  return fill(rows, row, visits, offsets, scale, sink);
+}
+
+template <class T>
+struct ExponentWriter {
+  T* tiles;
+  Vec<T> top[kGroup];
+
+  TORCHOT_INLINE void take(Index vector, const Vec<T>* exponent) {
+    TORCHOT_EACH_ROW store(tiles + vector * kTile<T> + r * kLanes<T>, exponent[r]), top[r] = Math<T>::max(exponent[r], top[r]);
+  }
+};
+
+// Writes them, and each row's maximum.
+template <class T>
+void exponents(const Rows<T>& rows, Index row, Visits visits, const T* offsets, T scale, T* tiles, T* row_max) {
+  const Vec<T> none = splat(-Math<T>::kInf);
+  const auto written = each_exponent(rows, row, visits, offsets, scale, ExponentWriter<T>{tiles, {none, none, none, none}});
+  TORCHOT_EACH_ROW row_max[r] = lane_max<T>(written.top[r]);
 }
 
 // Turns exponents into exp2(exponent - shift) and packs the tiles that rise above `cutoff(vector)`
