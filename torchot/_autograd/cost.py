@@ -104,7 +104,7 @@ def partial_gradients(
 def needs_derivatives(values: Sequence[Any]) -> bool:
     if forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
         return True
-    return torch.is_grad_enabled() and torch._C._any_requires_grad(*values)
+    return torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in values)
 
 
 class Differentiable(torch.autograd.Function):

@@ -78,13 +78,13 @@ def sweep_arrays(geometry: Geometry, at: Iterate) -> list[Tensor]:
 def program_inputs(geometry: Geometry, program: Program, inputs: Sequence[Tensor | float]) -> list[Tensor | float]:
     batch, lengths, extents = geometry.batch, (1, geometry.n, geometry.m), program.extents
     return [
-        dense_array(value, torch.float64, batch, lengths[extents[index]]) if type(value) is Tensor else value
+        dense_array(value, torch.float64, batch, lengths[extents[index]]) if isinstance(value, Tensor) else value
         for index, value in zip(program.inputs, inputs, strict=True)
     ]
 
 
 def addresses(inputs: Sequence[Tensor | float]) -> list[tuple[int, float]]:
-    return [(value.data_ptr(), 0.0) if type(value) is Tensor else (0, float(value)) for value in inputs]
+    return [(value.data_ptr(), 0.0) if isinstance(value, Tensor) else (0, float(value)) for value in inputs]
 
 
 class NativeBackend(Backend):
