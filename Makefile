@@ -28,7 +28,8 @@ benchmarks: $(VENV)/benchmarks.extra
 wheel: $(VENV)/built
 	$(PIP) wheel $(BUILD) --no-deps --wheel-dir dist .
 
-# The kernels under ASan and UBSan, in a copy of the package that shadows the installed one.
+# The kernels under ASan and UBSan, in a copy of the package that shadows the installed one. It takes one
+# process, since workers would start without -S and find the installed one.
 sanitize: $(VENV)/test.extra
 	cmake -S . -B build/sanitize -DTORCHOT_SANITIZE=ON -DTORCHOT_CUDA=OFF -DPython_EXECUTABLE=$(abspath $(BIN))/python
 	cmake --build build/sanitize -j 2
@@ -36,7 +37,7 @@ sanitize: $(VENV)/test.extra
 	cmake --install build/sanitize --prefix build/sanitized
 	cd build/sanitized && ASAN_OPTIONS=detect_leaks=0 TORCHOT_SANITIZE=1 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		PYTHONPATH=$$(echo $(abspath $(VENV))/lib/python*/site-packages) $(abspath $(BIN))/python -S -m pytest -n 2 \
+		PYTHONPATH=$$(echo $(abspath $(VENV))/lib/python*/site-packages) $(abspath $(BIN))/python -S -m pytest \
 		-k "not (keops or dense or admm or gradients or room or saving)" $(or $(ARGS),$(addprefix tests/test_,contract.py cases.py exact.py sparse.py multiscale.py))
 
 clean:

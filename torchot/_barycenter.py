@@ -94,7 +94,7 @@ def barycenter_grid(
     >>> round(torchot.barycenter_grid(A, reg=0.01)[1, 1].item(), 2)
     1.0
     """
-    is_list = isinstance(A, list | tuple) and len(A) > 0
+    is_list = isinstance(A, (list, tuple)) and len(A) > 0
     ndim = read("A", A[0], 0).values.ndim if is_list else read("A", A, 2).values.ndim - 1
     histograms, shape = read_grid("A", A, max(ndim, 1))
     axes = read_axes(shape, spacing)

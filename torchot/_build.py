@@ -1,7 +1,6 @@
 """Puts the arguments of an entry point together as a problem, checking their types and shapes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,14 +129,14 @@ class Builder:
                 f"reg_type has {len(spec.classes)} labels for {self.a.shape[1]} rows; a GroupLasso needs one for each, "
                 "and cannot be debiased"
             )
-        first = replace(spec, symmetric=True) if costs[0].symmetric and alike else spec
+        first = spec.for_term(spec.form, spec.check, True, heard=True) if costs[0].symmetric and alike else spec
         terms = [Term(first, self.a, self.b, self.reg, self.start, tuple(costs[0].tensors))]
         reg, cold, sides = self.reg, self.cold, [self.a, self.b]
         if len(costs) == 2:
             reg, cold, sides = torch.cat([reg, reg]), torch.cat([cold, cold]), [torch.cat(sides)]
         for (form, tensors, symmetric), weights in zip(costs[1:], sides, strict=False):
             check, symmetric = spec.check and not symmetric, symmetric and alike
-            own = replace(spec, form=form, check=check, symmetric=symmetric, verbose=False, callback=None)
+            own = spec.for_term(form, check, symmetric, heard=False)
             terms.append(Term(own, weights, weights, reg, cold, tuple(tensors)))
         return solver(Problem(tuple(terms), self.layout, points))
 
@@ -165,7 +164,7 @@ def _check_length(given: Argument, side: Side) -> None:
 
 
 def _read_reg(reg: Any) -> Argument | float:
-    if isinstance(reg, Tensor | np.ndarray | list | tuple):
+    if isinstance(reg, (Tensor, np.ndarray, list, tuple)):
         argument = read("reg", reg, 0)
         # As in torch, a single number on the CPU goes with any device.
         return argument if argument.values.ndim else Argument("reg", argument.values, 0, False, False)
@@ -176,6 +175,6 @@ def _read_start(potentials: Any) -> Argument | None:
     """f follows from g in the first sweep, so only g is kept."""
     if potentials is None:
         return None
-    if not isinstance(potentials, list | tuple) or len(potentials) != 2:
+    if not isinstance(potentials, (list, tuple)) or len(potentials) != 2:
         raise TypeError(f"potentials_init is a {type(potentials).__name__}; it must be a pair (f, g)")
     return read("potentials_init", potentials[1], 1)

@@ -49,9 +49,9 @@ class Argument(NamedTuple):
 def to_tensor(name: str, value: Any) -> Tensor:
     """Only a tensor shares memory with the result."""
     if not isinstance(value, Tensor):
-        if not isinstance(value, np.ndarray | np.generic | list | tuple | Real):
+        if not isinstance(value, (np.ndarray, np.generic, list, tuple, Real)):
             raise TypeError(f"{name} is a {type(value).__name__}; it must be a tensor, an array or a list of numbers")
-        if isinstance(value, list | tuple) and value and all(isinstance(x, Tensor) for x in value):
+        if isinstance(value, (list, tuple)) and value and all(isinstance(x, Tensor) for x in value):
             return to_tensor(name, torch.stack(list(value)))
         if torch.compiler.is_compiling():
             return torch.tensor(value, dtype=None if isinstance(value, np.ndarray) else torch.float64)
@@ -66,11 +66,11 @@ def to_tensor(name: str, value: Any) -> Tensor:
 
 
 def _is_collection(value: Any) -> bool:
-    if not isinstance(value, list | tuple) or len(value) == 0:
+    if not isinstance(value, (list, tuple)) or len(value) == 0:
         return False
-    if all(isinstance(item, list | tuple) for item in value):
+    if all(isinstance(item, (list, tuple)) for item in value):
         return any(len(item) != len(value[0]) for item in value)
-    return all(isinstance(item, list | tuple) or getattr(item, "ndim", 0) > 0 for item in value)
+    return all(isinstance(item, (list, tuple)) or getattr(item, "ndim", 0) > 0 for item in value)
 
 
 def read(name: str, value: Any, core: int, points: bool = False) -> Argument:
@@ -86,7 +86,7 @@ def read(name: str, value: Any, core: int, points: bool = False) -> Argument:
         raise ValueError(f"{name} has shape {tuple(values.shape)}; it needs at least {core} dimension(s)")
     if values.numel() == 0 and any(size == 0 for size in values.shape[values.ndim - core :]):
         raise ValueError(f"{name} is empty, with shape {tuple(values.shape)}; it needs at least one point")
-    has_dtype = isinstance(value, Tensor | np.ndarray) and values.is_floating_point()
+    has_dtype = isinstance(value, (Tensor, np.ndarray)) and values.is_floating_point()
     return Argument(name, values, core, has_dtype, isinstance(value, Tensor))
 
 

@@ -5,7 +5,7 @@ ranks must ask for the same outputs, and call backward, in the same order.
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,10 +74,16 @@ class Agreement:
     common: Sequence[tuple[str, Any]] = ()
     shard: Shard | None = None
 
+    def __enter__(self) -> "Agreement":
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        """Alone, a rank has no one to tell. Older compilers lose the value of a nullcontext."""
+
 
 def agreement(group: Any) -> AbstractContextManager[Agreement]:
     """An error in the block is raised on every rank, where it would otherwise leave the others waiting."""
-    return nullcontext(Agreement()) if group is None else _agreement(group)
+    return Agreement() if group is None else _agreement(group)
 
 
 @contextmanager

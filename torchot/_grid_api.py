@@ -22,7 +22,7 @@ from torchot.solvers._base import Solver
 def read_axes(shape: Sequence[int], spacing: float | Sequence[float] | None) -> tuple[Axis, ...]:
     if spacing is None:
         spacing = 1 / max(shape)
-    steps = spacing if isinstance(spacing, list | tuple) else [spacing] * len(shape)
+    steps = spacing if isinstance(spacing, (list, tuple)) else [spacing] * len(shape)
     accepted = f"a positive number, or {len(shape)} of them"
     if len(steps) != len(shape):
         raise ValueError(f"spacing is {spacing!r}; it must be {accepted}")
@@ -74,7 +74,7 @@ def solve_grid(
     ndim = count("ndim", ndim)
     (rows, shape), (columns, other_shape) = read_grid("a", a, ndim), read_grid("b", b, ndim)
     start, start_shape = potentials_init, shape
-    if isinstance(start, list | tuple) and len(start) == 2:
+    if isinstance(start, (list, tuple)) and len(start) == 2:
         g, start_shape = read_grid("potentials_init", start[1], ndim)
         start = (None, g)
     for name, own in (("b", other_shape), ("potentials_init", start_shape)):

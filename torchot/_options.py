@@ -46,7 +46,7 @@ def flag(name: str, value: Any) -> bool:
 
 def number(name: str, value: Any, accepted: str, *, zero: bool = False, infinite: bool = False) -> float:
     """A positive, finite number, unless ``zero`` or ``infinite`` is allowed."""
-    if isinstance(value, bool) or not isinstance(value, float | int | Real):
+    if isinstance(value, bool) or not isinstance(value, (float, int, Real)):
         raise TypeError(f"{name} is {value!r}; it must be {accepted}")
     value = float(value)
     if not ((value > 0 or (zero and value == 0)) and (infinite or value < math.inf)):
@@ -55,7 +55,7 @@ def number(name: str, value: Any, accepted: str, *, zero: bool = False, infinite
 
 
 def count(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, Integral)):
         raise TypeError(f"{name} is {value!r}; it must be a whole number")
     if value < 1:
         raise ValueError(f"{name} is {value}; it must be at least 1")
@@ -99,7 +99,7 @@ class Options(NamedTuple):
             if kind != KL:
                 raise ValueError("unbalanced_type applies only together with unbalanced=ρ")
             return Penalty(EXACT, 0.0), Penalty(EXACT, 0.0)
-        pair = self.unbalanced if isinstance(self.unbalanced, list | tuple) else (self.unbalanced,) * 2
+        pair = self.unbalanced if isinstance(self.unbalanced, (list, tuple)) else (self.unbalanced,) * 2
         accepted = "a positive number or a pair of them, with inf for an exact marginal"
         if len(pair) != 2:
             raise ValueError(f"unbalanced is {pair!r}; it must be {accepted}")

@@ -98,7 +98,7 @@ def pairwise(
     with agreement(process_group) as ranks:
         if Ys is None and weights_y is not None:
             raise ValueError("weights_y is given without Ys; Xs is compared with itself under weights_x")
-        if getattr(reg, "ndim", 0) > 0 or isinstance(reg, list | tuple):
+        if getattr(reg, "ndim", 0) > 0 or isinstance(reg, (list, tuple)):
             raise ValueError("reg must be a single number or a tensor without dimensions")
         xs = _collect("Xs", Xs, "weights_x", weights_x, options)
         ys = xs if Ys is None else _collect("Ys", Ys, "weights_y", weights_y, options)

@@ -20,7 +20,7 @@ class GroupLasso:
     """
 
     def __init__(self, labels: Any, strength: float) -> None:
-        if isinstance(strength, bool) or not isinstance(strength, int | float | np.floating):
+        if isinstance(strength, bool) or not isinstance(strength, (int, float, np.floating)):
             raise TypeError(f"strength is {strength!r}; it must be a number")
         if not 0 <= strength < math.inf:
             raise ValueError(f"strength is {strength}; it must be finite and not negative")

@@ -60,6 +60,14 @@ class Spec:
         """Whether a point without weight can receive mass."""
         return self.reg_type != "KL" and L2 in (self.penalties[0].kind, self.penalties[1].kind)
 
+    def for_term(self, form: Form, check: bool, symmetric: bool, heard: bool) -> "Spec":
+        """For another term of the same problem. Older compilers cannot follow ``dataclasses.replace``."""
+        return Spec(
+            form, self.solver, self.backend, self.reg_type, self.penalties, self.tol, self.max_iter, check,
+            self.verbose and heard, self.uniform, symmetric, self.wide, self.accuracy, self.strength, self.classes,
+            self.callback if heard else None,
+        )  # fmt: skip
+
     def taking_part(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """The rows and the columns that a sparse plan may use."""
         return (a != 0) | (self.penalties[0].kind == L2), (b != 0) | (self.penalties[1].kind == L2)

@@ -23,7 +23,7 @@ class Power(torch.nn.Module):
 
     def __init__(self, p: float | Tensor) -> None:
         super().__init__()
-        if isinstance(p, bool) or not isinstance(p, int | float | Tensor):
+        if isinstance(p, bool) or not isinstance(p, (int, float, Tensor)):
             raise TypeError(f"p must be a positive number or a tensor holding one, got {type(p).__name__}")
         if isinstance(p, Tensor) and p.numel() != 1:
             raise ValueError(f"p must hold one number, got shape {tuple(p.shape)}")

@@ -24,11 +24,13 @@ class _Transport(torch.nn.Module):
 
     def __init__(self, reg: Reg, options: Options) -> None:
         super().__init__()
-        options.resolve(Matrix(), torch.float32, True, not (reg is None or (isinstance(reg, int | float) and reg == 0)))
+        options.resolve(
+            Matrix(), torch.float32, True, not (reg is None or (isinstance(reg, (int, float)) and reg == 0))
+        )
         if isinstance(reg, Tensor) and not isinstance(reg, torch.nn.Parameter):
             self.register_buffer("reg", reg)
         else:
-            if isinstance(reg, int | float | str):
+            if isinstance(reg, (int, float, str)):
                 number("reg", reg, "a positive, finite number or a tensor of them", zero=True)
             self.reg = reg
         self._option_names = [name for name in options._fields if name != "potentials_init"]
@@ -121,7 +123,7 @@ class OTLoss(_Transport):
 
 def _signature(argument: Any) -> Any:
     """Equal for two arguments between which potentials can be handed on."""
-    if isinstance(argument, list | tuple):
+    if isinstance(argument, (list, tuple)):
         return [_signature(item) for item in argument]
     return getattr(argument, "shape", None), getattr(argument, "device", None)
 

@@ -77,7 +77,11 @@ def _preferences(geometry: Geometry) -> tuple[str, ...]:
 def worth_storing(name: str, geometry: Geometry) -> bool:
     """Whether to compute the cost once and keep it. A tracer asks too, so nothing here may run a kernel."""
     is_cheap = isinstance(geometry, CloudGeometry) and geometry.dim <= LOW_DIMENSION
-    if geometry.stored is not None or name in ("keops", "nfft") or isinstance(geometry, GridGeometry | ShardedGeometry):
+    if (
+        geometry.stored is not None
+        or name in ("keops", "nfft")
+        or isinstance(geometry, (GridGeometry, ShardedGeometry))
+    ):
         return False
     return geometry.fits_budget() and not (is_cheap and name != "dense" and _is_built(geometry.device))
 

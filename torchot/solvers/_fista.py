@@ -40,7 +40,7 @@ class FISTA(SemiDualSolver):
         self.precondition, self.step, self.dual = switch("precondition", precondition), step, switch("dual", dual)
         if step is not None and precondition:
             raise ValueError("step applies only with precondition=False; the preconditioned form has none")
-        if step is not None and not (isinstance(step, int | float) and 0 < step < math.inf):
+        if step is not None and not (isinstance(step, (int, float)) and 0 < step < math.inf):
             raise ValueError(f"step must be a positive number, got {step!r}")
 
     def _refuse(self, spec: Spec) -> None:
