@@ -61,6 +61,11 @@ def test_the_upper_bound_is_the_cost_of_the_rounded_plan(backend):
     )
 
 
+@pytest.mark.parametrize("options", [{}, {"accuracy": 0.1}], ids=str)
+def test_an_empty_batch_has_empty_bounds(options):
+    assert solve(torch.rand(0, 3, 3), **options).bounds[1].shape == (0,)
+
+
 def test_bounds_beside_forbidden_pairs_and_relaxed_marginals():
     M = torch.tensor([[1, math.inf], [math.inf, 3]]).double()
     close(torch.stack(solve(M).bounds), [2, 2], 1e-12)

@@ -50,7 +50,7 @@ class ScannedGeometry(Geometry):
 
     def survey(self, reg: Tensor) -> Survey:
         low = self._extremes[0]
-        if low.is_cpu and self._widest <= _FORBIDDING * (reg if len(reg) == 1 else reg.min()).item():
+        if not self.batch or (low.is_cpu and self._widest <= _FORBIDDING * min(reg.tolist())[0]):
             return Survey(self._spread)
         high, ceiling = low.clone(), (low + _FORBIDDING * reg).to(self.dtype)
         for tile in self.tiles():
