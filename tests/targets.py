@@ -57,6 +57,10 @@ class EmulatedBackend(CudaBackend):
     def _on(self, device):
         yield 0, 0, self.blocks, self.prunes
 
+    def _doubles(self, device, *shape):
+        # Recycled memory may hold the last solve's numbers, and so hide a read that comes before its write.
+        return super()._doubles(device, *shape).fill_(torch.nan)
+
 
 @contextmanager
 def use(target, monkeypatch):

@@ -96,6 +96,7 @@ def test_deleting_any_barrier_is_noticed(barrier, monkeypatch):
 
     with use("native-emulated", monkeypatch):
         expected = outcome()
+        assert expected.isfinite().all() and expected.all()
         monkeypatch.setenv("EMULATION_SKIP", barrier)
         assert any(
             monkeypatch.setenv("EMULATION_ORDER", order) or not torch.equal(outcome(), expected) for order in ORDERS

@@ -48,6 +48,7 @@ std::uint64_t words[2][kMostThreads];  // two sets, as a lane may write the next
 const std::function<void()>* body;
 std::string skipped_file;
 int skipped_line;
+std::mt19937 random;
 
 #ifdef __SANITIZE_ADDRESS__
 void arrive() {
@@ -103,7 +104,6 @@ void prepare(Fibre& fibre) {
 }
 
 std::vector<int> ordered(int count, const std::string& order) {
-  static std::mt19937 random;
   std::vector<int> indices(count);
   std::iota(indices.begin(), indices.end(), 0);
   if (order == "backward") std::reverse(indices.begin(), indices.end());
@@ -158,6 +158,7 @@ cudaError_t launch(dim3 grid, dim3 block, std::size_t shared_bytes, const std::f
   skipped_file = skip.substr(0, skip.find(':'));
   skipped_line = skip.empty() ? 0 : std::stoi(skip.substr(skip.find(':') + 1));
   body = &thread, gridDim = grid;
+  random.seed(grid.x);  // so that a test does not depend on those that ran before it
   for (const int index : ordered(int(grid.x), order)) {
     blockIdx.x = index;
     ASAN_UNPOISON_MEMORY_REGION(shared_memory, kSharedLimit);

@@ -56,13 +56,19 @@ class CudaBackend(NativeBackend):
             stream = torch.cuda.current_stream(device).cuda_stream
             yield device.index, stream, _BLOCKS_PER_PROCESSOR * processors, self.prunes
 
+    def _doubles(self, device: torch.device, *shape: int) -> Tensor:
+        return torch.empty(shape, dtype=torch.float64, device=device)
+
+    def with_pruning(self) -> "CudaBackend":
+        pruning = copy.copy(self)
+        pruning.prunes = True
+        return pruning
+
     def specialised(self, geometry: Geometry) -> Backend:
         is_low = isinstance(geometry, CloudGeometry) and geometry.dim <= 3 and geometry.stored is None
         if not is_low or min(geometry.n, geometry.m) < SORTED_POINTS:
             return self
-        pruning = copy.copy(self)
-        pruning.prunes = True
-        return SortedBackend(self, pruning)
+        return SortedBackend(self, self.with_pruning())
 
     def _takes_whole(self, geometry: Geometry) -> bool:
         return geometry.stored is not None or isinstance(geometry, CloudGeometry)
@@ -73,7 +79,7 @@ class CudaBackend(NativeBackend):
 
     def _launch(self, device: torch.device, layout: Layout, reduction: tuple[int, ...]) -> None:
         with self._on(device) as place:
-            scratch = _doubles(device, self.module.reduce_scratch(place, layout.fields, reduction))
+            scratch = self._doubles(device, self.module.reduce_scratch(place, layout.fields, reduction))
             self.module.reduce(place, layout.fields, reduction, scratch.data_ptr())
 
     def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
@@ -84,7 +90,7 @@ class CudaBackend(NativeBackend):
             f, columns = torch.zeros_like(a), torch.zeros_like(b)
             arrays = (*sweep_arrays(geometry, at), f, columns)
             with self._on(geometry.device) as place:
-                scratch = _doubles(geometry.device, self.module.sweep_scratch(place, layout.fields))
+                scratch = self._doubles(geometry.device, self.module.sweep_scratch(place, layout.fields))
                 arguments = [penalty, *(array.data_ptr() for array in arrays)]
                 self.module.sweep(place, layout.fields, a.data_ptr(), b.data_ptr(), arguments, scratch.data_ptr())
             return f, columns
@@ -100,7 +106,7 @@ class CudaBackend(NativeBackend):
         operands, code = _encoded(program, device.type == "cuda")
         code = code.to(device, non_blocking=True)
         banks = [
-            _doubles(device, program.extents.count(extent), geometry.batch, length)
+            self._doubles(device, program.extents.count(extent), geometry.batch, length)
             for extent, length in zip(Extent, (1, geometry.n, geometry.m), strict=True)
         ]
 
@@ -114,7 +120,7 @@ class CudaBackend(NativeBackend):
         sources = [*program_inputs(geometry, program, inputs), *(number for _, number in program.constants)]
         targets = [operands[index] for index in (*program.inputs, *(index for index, _ in program.constants))]
         with self._on(device) as place:
-            scratch = _doubles(device, self.module.sweep_scratch(place, layout.fields))
+            scratch = self._doubles(device, self.module.sweep_scratch(place, layout.fields))
             period = _SMALL_PERIOD if self.module.is_small(place, layout.fields) else SYNC_PERIOD
             self.module.start(place, layout.fields, machine, targets, addresses(sources))
             for done in range(0, limit.max_iter, period):
@@ -126,10 +132,6 @@ class CudaBackend(NativeBackend):
         return [register(index).clone() for index in program.outputs]
 
 
-def _doubles(device: torch.device, *shape: int) -> Tensor:
-    return torch.empty(shape, dtype=torch.float64, device=device)
-
-
 def cuda_status() -> str:
     module, reason = load_extension("_cuda")
     if module is not None:
@@ -138,9 +140,7 @@ def cuda_status() -> str:
 
 
 def verified(backend: CudaBackend, device: torch.device) -> CudaBackend | str:
-    pruning = copy.copy(backend)
-    pruning.prunes = True
-    if (fault := disagreement(backend, device) or pruning_disagreement(pruning, device)) is None:
+    if (fault := disagreement(backend, device) or pruning_disagreement(backend.with_pruning(), device)) is None:
         return backend
     reason = f"the CUDA kernels failed their check on {device} ({fault})"
     warn(f"{reason}; backend='auto' uses another backend there. Please report this.", RuntimeWarning)
