@@ -1,4 +1,4 @@
-// A solver's vector arithmetic, as recorded by torchot/_program.py, and the meaning of each operation.
+// A solver's vector arithmetic, as recorded by torchot/_program, and the meaning of each operation.
 //
 // The kernels run `setup`, then a sweep and `step` in turn until `running` is zero. They know no solver.
 #pragma once
@@ -9,7 +9,7 @@
 
 namespace torchot {
 
-// Mirrored by `Op` and `Extent` in torchot/_program.py. Truth values are 0 and 1.
+// Mirrored by `Op` and `Extent` in torchot/_program/code.py. Truth values are 0 and 1.
 enum class Op : int {
   copy, add, subtract, multiply, divide, minimum, maximum, less, less_equal, where, abs, sqrt, log, exp, sum,
 };

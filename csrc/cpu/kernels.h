@@ -92,11 +92,14 @@ struct Projection {
   double* entries;
 };
 
-// A scalar register fills one vector, so that it combines with arrays at a stride of zero.
-struct Register {
-  double* data;
-  Index size;
-  bool is_array;
+// An instruction with its registers looked up. A scalar register fills one vector.
+struct Step;
+using Loop = void (*)(const Step&);
+struct Step {
+  Loop loop;
+  double* out;
+  const double* operands[3];
+  const Index* size;  // of the arrays
 };
 
 template <class T>
@@ -110,7 +113,7 @@ struct TypedKernels {
 struct Kernels {
   TypedKernels<float> single;
   TypedKernels<double> twice;
-  void (*run)(const Instruction*, Index count, const Register*);
+  Loop (*loop_for)(Op, bool gives_array, int array_operands);
   void (*exp2)(double*, Index count);
   void (*log2)(double*, Index count);
   void (*project)(const Rows<double>&, Index row, const double* offsets, double margin, double* scratch, Projection* group);

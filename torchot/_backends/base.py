@@ -16,7 +16,7 @@ from torchot._geometry.clouds import CloudGeometry
 from torchot._geometry.matrix import MatrixGeometry, ScannedGeometry
 from torchot._numerics import device_memory, matmul, total, weighted
 from torchot._penalties import EXACT, MOST_MASS, Penalty
-from torchot._program import Program
+from torchot._program.code import Program
 
 
 class Iterate(NamedTuple):

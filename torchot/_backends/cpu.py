@@ -24,7 +24,7 @@ from torchot._backends.native import (
 from torchot._geometry.base import Geometry, Survey
 from torchot._geometry.clouds import CloudGeometry
 from torchot._numerics import add_product_, memory_budget
-from torchot._program import Program
+from torchot._program.code import Program
 
 # Up to this many terms, a gradient in many dimensions is quicker pair by pair than by BLAS, even on a dense plan.
 _FEW_TERMS = 1 << 25

@@ -25,7 +25,7 @@ from torchot._backends.verify import disagreement, pruning_disagreement
 from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import LOW_DIMENSION, CloudGeometry
 from torchot._numerics import SYNC_PERIOD
-from torchot._program import Extent, Program
+from torchot._program.code import Extent, Program
 from torchot._warnings import warn
 
 _BLOCKS_PER_PROCESSOR = 4

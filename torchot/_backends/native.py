@@ -15,7 +15,7 @@ from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import CloudGeometry
 from torchot._geometry.matrix import MatrixGeometry
 from torchot._geometry.metrics import Kind
-from torchot._program import Program
+from torchot._program.code import Program
 
 # With more right-hand sides than this, a product is cheaper as tiles of the plan times BLAS.
 _NARROW = 16

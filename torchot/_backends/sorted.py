@@ -10,7 +10,7 @@ from torchot._backends.base import Backend, Gibbs, Iterate, Limit, Sweeper, pull
 from torchot._backends.derived import DerivedBackend
 from torchot._geometry.base import Geometry
 from torchot._geometry.cells import morton_order
-from torchot._program import Program
+from torchot._program.code import Program
 
 
 class _Order(NamedTuple):

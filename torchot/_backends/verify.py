@@ -13,7 +13,9 @@ from torchot._geometry.matrix import Matrix
 from torchot._geometry.metrics import NAMED_METRICS
 from torchot._numerics import no_autocast, total
 from torchot._penalties import EXACT
-from torchot._program import Extent, Program, Recorder, Symbol, assemble
+from torchot._program.assembler import assemble
+from torchot._program.code import Extent, Program
+from torchot._program.recorder import Recorder, Symbol
 
 _STEPS = 2
 

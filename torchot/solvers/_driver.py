@@ -18,7 +18,7 @@ from torchot._geometry.base import Geometry
 from torchot._geometry.sharded import ShardedGeometry
 from torchot._numerics import total, wide_dtype
 from torchot._problem import Solution, Term
-from torchot._program import Program
+from torchot._program.code import Program
 from torchot._spec import Spec
 from torchot.solvers._base import Solver, solver_from_plain
 from torchot.solvers._loops import record, run_in_torch

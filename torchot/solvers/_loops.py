@@ -9,7 +9,9 @@ from torch import Tensor
 from torchot._backends.base import Iterate, Limit, Sweeper
 from torchot._distributed import Shard
 from torchot._numerics import SYNC_PERIOD
-from torchot._program import Extent, Program, Recorder, Symbol, assemble
+from torchot._program.assembler import assemble
+from torchot._program.code import Extent, Program
+from torchot._program.recorder import Recorder, Symbol
 from torchot.solvers._objectives import QUADRATIC, Family, Measures
 from torchot.solvers._recurrence import Givens, Method, Recurrence, State
 

@@ -15,7 +15,7 @@ from torchot._backends.select import widen
 from torchot._geometry.base import Geometry
 from torchot._numerics import total
 from torchot._problem import Solution, Term
-from torchot._program import Program
+from torchot._program.code import Program
 from torchot.solvers._loops import run_in_torch
 from torchot.solvers._objectives import DUAL, QUADRATIC, Measures
 from torchot.solvers._progress import report_failure, watching

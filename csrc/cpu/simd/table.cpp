@@ -29,7 +29,7 @@ constexpr TypedKernels<T> kTyped = {kLanes<T>, sweep_rows<T>, reduce_rows<T>, ex
 
 }  // namespace
 
-const Kernels TORCHOT_TABLE = {kTyped<float>, kTyped<double>, run_instructions, exp2_in_place, log2_in_place,
+const Kernels TORCHOT_TABLE = {kTyped<float>, kTyped<double>, loop_for, exp2_in_place, log2_in_place,
                                 project_group, project_list};
 
 }  // namespace torchot::cpu

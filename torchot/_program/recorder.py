@@ -1,28 +1,12 @@
-"""Records a solver's vector arithmetic, so that compiled code can run it between sweeps.
-
-An iteration is some eighty small tensor operations, which cost more in torch than the sweep of a
-500 × 500 problem. A solver is therefore written once, in torch, and called once on ``Symbol``s. The
-instructions that this leaves behind are run by the native kernels (csrc/common/program.h).
-"""
+"""Stand-ins for tensors, which note each operation in place of doing it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any
 
 import torch
 
+from torchot._program.code import Extent, Instruction, Op
 
-class Op(IntEnum):
-    COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, MINIMUM, MAXIMUM, LESS = range(8)
-    LESS_EQUAL, WHERE, ABS, SQRT, LOG, EXP, SUM = range(8, 15)
-
-
-class Extent(IntEnum):
-    SCALAR, ROWS, COLUMNS = range(3)
-
-
-Instruction = tuple[int, int, int, int, int]  # operation, result, three operands
 _TORCH_FUNCTIONS = {torch.where: Op.WHERE, torch.minimum: Op.MINIMUM, torch.maximum: Op.MAXIMUM}
 
 
@@ -82,6 +66,7 @@ class Recorder:
         self.extents: list[Extent] = []
         self.constants: dict[float, Symbol] = {}
         self.instructions: list[Instruction] = []
+        self.known: dict[Instruction, Symbol] = {}  # results that need not be worked out again
 
     def _index(self, operand: Symbol | float) -> int:
         if isinstance(operand, Symbol):
@@ -94,10 +79,11 @@ class Recorder:
         indices = [self._index(operand) for operand in operands]
         if extent is None:
             extent = Extent.SCALAR if op == Op.SUM else max(self.extents[index] for index in indices)
-        result = Symbol(self, extent)
         first, second, third = (indices * 3)[:3]
-        self.instructions.append((op, result.index, first, second, third))
-        return result
+        if (key := (op, extent, first, second, third)) not in self.known:
+            self.known[key] = Symbol(self, extent)
+            self.instructions.append((op, self.known[key].index, first, second, third))
+        return self.known[key]
 
     def assign(self, targets: Sequence[Symbol], sources: Sequence[Symbol]) -> None:
         """Copies all at once: a source that is also a target is read before it is written."""
@@ -106,75 +92,10 @@ class Recorder:
         held = [self.emit(Op.COPY, source) if source.index in overwritten else source for _, source in pairs]
         for (target, _), source in zip(pairs, held, strict=True):
             self.instructions.append((Op.COPY, target.index, source.index, source.index, source.index))
+        self.known.clear()
 
     def take(self) -> list[Instruction]:
         instructions, self.instructions = self.instructions, []
         return instructions
 
 
-@dataclass(frozen=True, eq=False)
-class Program:
-    """The fields of ``Program`` in csrc/common/program.h, in its order."""
-
-    extents: list[int]
-    constants: list[tuple[int, float]]
-    inputs: list[int]
-    outputs: list[int]
-    setup: list[Instruction]
-    step: list[Instruction]
-    penalty: int
-    ports: list[int]  # a, b, g, reg, shift, rho, running, f, columns
-    ascent: int  # the quadratic sweep's third result, or −1
-
-    @property
-    def running(self) -> int:
-        return self.ports[6]
-
-
-def assemble(
-    recorder: Recorder,
-    setup: list[Instruction],
-    step: list[Instruction],
-    inputs: Sequence[Symbol],
-    state: Sequence[Symbol],
-    outputs: Sequence[Symbol],
-    penalty: int,
-    ports: Sequence[Symbol],
-) -> Program:
-    """Drops unused results and shares registers between temporaries, so that they stay in cache."""
-    lasting = {symbol.index for symbol in (*inputs, *state, *ports, *recorder.constants.values())}
-    step = _without_dead_code(step, lasting)
-    lasting |= {index for instruction in step for index in instruction[2:]} - {i[1] for i in step}
-    code = _without_dead_code(setup, lasting)
-    setup_length, code = len(code), code + step
-
-    extents = [int(recorder.extents[index]) for index in sorted(lasting)]
-    register = {index: place for place, index in enumerate(sorted(lasting))}
-    last_use = {index: line for line, instruction in enumerate(code) for index in instruction[2:]}
-    free: dict[int, list[int]] = {extent: [] for extent in Extent}
-    for line, (_, result, *operands) in enumerate(code):
-        for index in set(operands) - lasting:
-            if last_use[index] == line:
-                free[recorder.extents[index]].append(register[index])
-        if result not in register:
-            extent = recorder.extents[result]
-            if not free[extent]:
-                free[extent].append(len(extents))
-                extents.append(int(extent))
-            register[result] = free[extent].pop()
-
-    code = [(int(op), register[out], register[x], register[y], register[z]) for op, out, x, y, z in code]
-    constants = [(register[symbol.index], float(number)) for number, symbol in recorder.constants.items()]
-    ins, outs, ends = ([register[symbol.index] for symbol in group] for group in (inputs, outputs, ports))
-    return Program(
-        extents, constants, ins, outs, code[:setup_length], code[setup_length:], penalty, ends[:9], (*ends, -1)[9]
-    )
-
-
-def _without_dead_code(code: list[Instruction], needed: set[int]) -> list[Instruction]:
-    needed, kept = set(needed), []
-    for instruction in reversed(code):
-        if instruction[1] in needed:
-            needed.update(instruction[2:])
-            kept.append(instruction)
-    return kept[::-1]
