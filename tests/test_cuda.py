@@ -98,14 +98,17 @@ def test_deleting_any_barrier_is_noticed(barrier, monkeypatch):
         expected = outcome()
         assert expected.isfinite().all() and expected.all()
         monkeypatch.setenv("EMULATION_SKIP", barrier)
-        assert any(
-            monkeypatch.setenv("EMULATION_ORDER", order) or not torch.equal(outcome(), expected) for order in ORDERS
-        )
+        for order in ORDERS:
+            monkeypatch.setenv("EMULATION_ORDER", order)
+            if not torch.equal(outcome(), expected) or disagreement(EmulatedBackend(64), CPU):
+                return
+    pytest.fail("no order of the threads showed that it was missing")
 
 
 def test_the_check_on_first_use_passes_sound_kernels_and_catches_broken_ones(monkeypatch):
     backend = EmulatedBackend(64)
     assert cuda.verified(backend, CPU) is backend
+    monkeypatch.setenv("EMULATION_ORDER", "backward")
     for barrier in (BARRIERS[0], BARRIERS[-2]):
         monkeypatch.setenv("EMULATION_SKIP", barrier)
         assert disagreement(backend, CPU) is not None

@@ -77,24 +77,25 @@ def _answers(backend: Backend, geometry: Geometry, strength: float) -> Iterator[
     for gradient in backend.pull_back(geometry, gibbs, left, right, 0, [True] * len(geometry.tensors)):
         assert gradient is not None
         yield "a gradient", gradient
-    sweep, g = backend.sweeper(geometry, a, b), b
+    sweep, g, cooled = backend.sweeper(geometry, a, b), b, reg
     for _ in range(_STEPS):
-        f, columns = sweep(Iterate(g, reg, reg, reg, reg > 0))
-        g = _step(g, reg, b, f, columns)
+        g, cooled = _step(g, cooled, b, *sweep(Iterate(g, cooled, reg, reg, reg > 0)))
     yield "the sweep", g
     if backend.runs(geometry, program := _program()):
         (g,) = backend.run(geometry, program, [a, b, b, reg, _STEPS], Limit(_STEPS, True))
     yield "a recorded solver", g
 
 
-def _step(g: Tensor, reg: Tensor, b: Tensor, f: Tensor, columns: Tensor) -> Tensor:
-    return g + reg * (b / columns).log() + total(f) / 100
+def _step(g: Tensor, reg: Tensor, b: Tensor, f: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """It passes from arrays to a sum, back to arrays, and ends on a scalar that the next sweep reads."""
+    return g + reg * (b / columns).log() + total(f) / 100, 0.9 * reg
 
 
 def _program() -> Program:
     recorder = Recorder()
     extents = (Extent.ROWS, Extent.COLUMNS, Extent.COLUMNS, Extent.SCALAR, Extent.SCALAR, Extent.ROWS, Extent.COLUMNS)
-    a, b, g, reg, left, f, columns = (Symbol(recorder, extent) for extent in extents)
-    recorder.assign([g, left], [_step(g, reg, b, f, columns), left - 1])  # type: ignore[arg-type, list-item]
+    # The first scalar belongs to the thread that computes them all, so reg is not the first.
+    a, b, g, left, reg, f, columns = (Symbol(recorder, extent) for extent in extents)
+    recorder.assign([g, reg, left], [*_step(g, reg, b, f, columns), left - 1])  # type: ignore[arg-type, list-item]
     ports = [a, b, g, reg, reg, reg, left, f, columns]
     return assemble(recorder, [], recorder.take(), [a, b, g, reg, left], [], [g], EXACT, ports)

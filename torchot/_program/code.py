@@ -33,5 +33,3 @@ class Program:
     @property
     def running(self) -> int:
         return self.ports[6]
-
-

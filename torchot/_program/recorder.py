@@ -97,5 +97,3 @@ class Recorder:
     def take(self) -> list[Instruction]:
         instructions, self.instructions = self.instructions, []
         return instructions
-
-
