@@ -9,6 +9,8 @@ function(add_instruction_set name)
   target_link_libraries(simd_${name} PRIVATE torchot_options)
   target_compile_definitions(simd_${name} PRIVATE TORCHOT_TABLE=${name}_kernels)
   target_compile_options(simd_${name} PRIVATE -ffp-contract=fast ${ARGN})
+  # GCC would otherwise leave the four exponentials of a tile one after the other, each waiting on itself.
+  target_compile_options(simd_${name} PRIVATE "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns;-fsched-pressure>")
   target_link_libraries(_cpu PRIVATE simd_${name})
 endfunction()
 

@@ -12,6 +12,8 @@ namespace torchot::cpu {
 
 // Rows are handled in groups, and columns one vector at a time: a tile is kGroup vectors.
 constexpr int kGroup = 4;
+// Rows are dealt out to the threads in turn, a block at a time, so that no sum depends on timing.
+constexpr Index kBlock = 8 * kGroup;
 // Arrays are padded to the lanes of the widest vector. Points and right-hand sides are packed in panels,
 // [j / kPanel][coordinate][j % kPanel].
 constexpr int kPanel = 16, kListStep = kPanel / 2;
@@ -26,6 +28,7 @@ struct Rows {
   Index row_stride, column_stride;
   const Index* order;  // the source row of each of the n rows, or null
   const T* panels;     // the column points
+  bool may_expand = false;  // a few roundings of a number near 1 are harmless, as they are in an exponent
 };
 
 // For each vector of columns: its bounding box, as [coordinate][vector], and `reach`, such that it cannot
@@ -70,6 +73,7 @@ struct ReducePass {
   Boxes<T> boxes;
   Reduce kind;
   double scale;
+  T slack;  // all the terms this far below a row's largest exponent add up to less than one rounding error
   const double* u;
   const T* exponents;  // scale * v
   const T* zeros;

@@ -29,20 +29,20 @@ class Reducer {
     const bool sorted = !fills_matrix && kind < Reduce::excess && is_worth_sorting(cost_, n * m, kSortedPairs) && std::min(n, m) >= kSortedPoints;
     if (sorted) sort(item, n, m);
     const Index *row_order = sorted ? row_order_.data() : nullptr, *column_order = sorted ? column_order_.data() : nullptr;
-    const Rows<T> rows = item_rows(cost_, item, n, m, panels_, row_order, column_order);
+    Rows<T> rows = item_rows(cost_, item, n, m, panels_, row_order, column_order);
+    rows.may_expand = sorted && kind != Reduce::hardmin;
 
     exponents_.fill(m, -T(kInfinity));
     for (Index j = 0; v && j < m; ++j) exponents_[j] = T(v[sorted ? column_order[j] : j] * scale);
     boxes_.clear();
+    const T slack = kind == Reduce::hardmin ? 0 : T(std::numeric_limits<T>::digits + std::log2(m));
     if (sorted) {
-      // All that is skipped stays below one rounding error of a row's largest term.
-      const T slack = kind == Reduce::hardmin ? 0 : T(std::numeric_limits<T>::digits + std::log2(m));
       boxes_.enclose(rows, context_.kernels.typed<T>().lanes);
       boxes_.set_reach([&](Index j) { return exponents_[j] + slack; });
     }
     const Index width = reduction_.width;
     if (kind == Reduce::support) {
-      return run_pass({rows, boxes_.view(), kind, scale, u, exponents_.data(), zeros_.data(),
+      return run_pass({rows, boxes_.view(), kind, scale, slack, u, exponents_.data(), zeros_.data(),
                        static_cast<const Index*>(reduction_.left) + item * (cost_.n + 1), nullptr, 0, 0,
                        static_cast<Index*>(reduction_.out) + item * width, cost_.m});
     }
@@ -53,14 +53,14 @@ class Reducer {
     const Index row_bytes = stride * (gives_doubles(kind) || kind == Reduce::nearest ? 8 : sizeof(T));
     char* const out = static_cast<char*>(reduction_.out) + item * cost_.n * row_bytes;
     std::memset(out + n * row_bytes, 0, (cost_.n - n) * row_bytes);
-    run_pass({rows, boxes_.view(), kind, scale, u, exponents_.data(), zeros_.data(),
+    run_pass({rows, boxes_.view(), kind, scale, slack, u, exponents_.data(), zeros_.data(),
               left, right_.data(), width, reduction_.power, out, stride,
               points_ ? row_source<T>(*points_, item) : nullptr, points_ ? column_source<T>(*points_, item) : nullptr,
               points_ && surrounds_origin(*points_, item)});
   }
 
  private:
-  static constexpr Index kSortedPairs = 1 << 24, kSortedPoints = 2048;
+  static constexpr Index kSortedPairs = 1 << 21, kSortedPoints = 1024;
 
   void sort(Index item, Index n, Index m) {
     row_order_.resize(n), column_order_.resize(m);

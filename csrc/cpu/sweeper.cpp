@@ -24,6 +24,7 @@ class TypedSweeper final : public Sweeper {
     choose_orders(context, item, a, n, b, m);
     n = Index(row_order_.size()), m = Index(column_order_.size());
     rows_ = item_rows(cost_, item, n, m, panels_, row_order_.data(), column_order_.data());
+    rows_.may_expand = is_worth_sorting(cost_, n * m, kSortedPairs);
     a_.fill(n, 0), row_max_.fill(n, 0), row_sum_.fill(n, 1), tile_counts_.reserve(ceil_div(n, kGroup));
     log_b_.fill(m, 0), anchor_g_.reserve(m), moved_.fill(m, 0);
     anchor_.fill(m, -kInf), cutoff_.fill(m, kInf), scaling_.fill(m, 0);

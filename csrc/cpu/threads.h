@@ -47,9 +47,6 @@ struct Context {
   Context serial() const { return {kernels, 1, interrupt}; }
 };
 
-// Rows are dealt out to the parts in turn, a block at a time, so that no sum depends on timing.
-constexpr Index kBlock = 8 * kGroup;
-
 // How many threads a pass over n rows, of `row_work` operations each, can keep busy.
 int useful_parts(int threads, Index n, Index row_work);
 

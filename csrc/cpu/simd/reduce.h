@@ -33,9 +33,12 @@ class GroupReduction {
   }
 
  private:
-  static auto underflow() { return [](Index) { return splat(T(-Math<T>::kBias)); }; }
+  static auto everywhere(T cutoff) { return [=](Index) { return splat(cutoff); }; }
 
-  void fill_costs(const Rows<T>& rows) { exponents(rows, row_, visits_, pass_.zeros, T(-1), costs_, row_max_); }
+  void fill_costs(Rows<T> rows) {
+    rows.may_expand = false;
+    exponents(rows, row_, visits_, pass_.zeros, T(-1), costs_, row_max_);
+  }
   void fill_exponents() { exponents(rows_, row_, visits_, pass_.exponents, T(pass_.scale), tiles_, row_max_); }
 
   // Packs the tiles of the plan that are not zero.
@@ -43,7 +46,14 @@ class GroupReduction {
     fill_exponents();
     T shifts[kGroup];
     TORCHOT_EACH_ROW shifts[r] = T(-pass_.scale * pass_.u[row_at(r)]);
-    const Index count = exponentiate<false>(tiles_, visits_, shifts, underflow(), tiles_, kept_);
+    // Where far tiles may be skipped unseen, so may those that turn out to be as small.
+    constexpr T kUnderflow = -Math<T>::kBias;
+    T cutoff = pass_.boxes.reach ? 0 : kUnderflow;
+    TORCHOT_EACH_ROW {
+      const T own = row_max_[r] - shifts[r] - pass_.slack;
+      if (own < cutoff) cutoff = own < kUnderflow ? kUnderflow : own;
+    }
+    const Index count = exponentiate<false>(tiles_, visits_, shifts, everywhere(cutoff), tiles_, kept_);
     visits_ = {kept_, count};
     return count;
   }
@@ -77,7 +87,7 @@ class GroupReduction {
   void softmin() {
     fill_exponents();
     guard_empty_rows(row_max_);
-    const Index count = exponentiate<true>(tiles_, visits_, row_max_, underflow(), tiles_, kept_);
+    const Index count = exponentiate<true>(tiles_, visits_, row_max_, everywhere(-pass_.slack), tiles_, kept_);
     double sums[kGroup];
     sum_rows<T>(count, sums, [&](Index tile, int r) { return tile_row(tiles_, tile, r); });
     TORCHOT_EACH_ROW sums[r] = -(row_max_[r] + __builtin_log2(sums[r])) / pass_.scale;

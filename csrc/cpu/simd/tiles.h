@@ -13,6 +13,7 @@ constexpr Index kTile = kGroup * kLanes<T>;
 
 // Sums in the working precision run over at most this many tiles before they are added up in double.
 constexpr Index kRun = 256;
+constexpr Index kExpandedDim = 16;
 
 template <class T>
 TORCHOT_INLINE Index vectors_of(const Rows<T>& rows) { return ceil_div(rows.m, kLanes<T>); }
@@ -38,15 +39,27 @@ TORCHOT_INLINE const T* panel_at(const T* panels, Index width, Index vector) {
   return panels + column / kPanel * width * kPanel + column % kPanel;
 }
 
+// What is wanted of a group: offsets_j - scale C_ij - shifts_i, for the columns that it visits.
+template <class T>
+struct Exponents {
+  Index row;
+  Visits visits;
+  const T* offsets;
+  T scale;
+  const T* shifts;  // read only for a sink with kShifts
+};
+
 // Hands the exponents of each tile to `sink`, which travels by value so that it stays in registers.
 template <class T, class Sink, class Costs>
-TORCHOT_INLINE Sink fill_exponents(Visits visits, const T* offsets, T scale, Sink sink, Costs costs) {
-  for (Index visit = 0; visit < visits.count; ++visit) {
-    const Index vector = visits[visit];
+TORCHOT_INLINE Sink fill_exponents(const Exponents<T> wanted, Sink sink, Costs costs) {
+  T shifts[kGroup] = {};
+  if constexpr (Sink::kShifts) TORCHOT_EACH_ROW shifts[r] = wanted.shifts[r];
+  for (Index visit = 0; visit < wanted.visits.count; ++visit) {
+    const Index vector = wanted.visits[visit];
     Vec<T> cost[kGroup] = {}, exponent[kGroup];
     costs(vector, cost);
-    const Vec<T> offset = load(offsets + vector * kLanes<T>);
-    TORCHOT_EACH_ROW exponent[r] = offset - scale * cost[r];
+    const Vec<T> offset = load(wanted.offsets + vector * kLanes<T>);
+    TORCHOT_EACH_ROW exponent[r] = offset - wanted.scale * cost[r] - shifts[r];
     sink.take(vector, exponent);
   }
   return sink;
@@ -54,14 +67,14 @@ TORCHOT_INLINE Sink fill_exponents(Visits visits, const T* offsets, T scale, Sin
 
 // A `fixed_dim` of 0 stands for any dimension.
 template <Metric metric, int fixed_dim, class T, class Sink>
-Sink cloud_exponents(const Rows<T>& rows, Index row, Visits visits, const T* offsets, T scale, const Sink& sink) {
+Sink cloud_exponents(const Rows<T>& rows, const Exponents<T>& wanted, const Sink& sink) {
   const Index dim = fixed_dim ? fixed_dim : rows.dim;
   const T* const panels = rows.panels;
   const T power = rows.power;
   const T* x[kGroup];
   T local[kGroup][fixed_dim + 1];  // a copy that the stores cannot alias stays in registers
   TORCHOT_EACH_ROW {
-    x[r] = row_data(rows, row + r);
+    x[r] = row_data(rows, wanted.row + r);
     for (int k = 0; k < fixed_dim; ++k) local[r][k] = x[r][k];
   }
   auto costs = [&](Index vector, Vec<T>* cost) __attribute__((always_inline)) {
@@ -73,13 +86,54 @@ Sink cloud_exponents(const Rows<T>& rows, Index row, Visits visits, const T* off
     }
     TORCHOT_EACH_ROW cost[r] = profile<Math<T>>(metric, cost[r], power);
   };
-  return fill_exponents(visits, offsets, scale, sink, costs);
+  return fill_exponents(wanted, sink, costs);
+}
+
+// The squared distance from the group's first point, corrected for each other point by one product. Rows that
+// lie far from the first would cancel, and are done in full.
+template <int fixed_dim, class T, class Sink>
+Sink squared_exponents(const Rows<T>& rows, const Exponents<T>& wanted, const Sink& given) {
+  constexpr Index kMostDim = fixed_dim ? fixed_dim : kExpandedDim;
+  constexpr T kMostCancellation = 16;  // in the exponent
+  const Index dim = fixed_dim ? fixed_dim : rows.dim;
+  const auto [row, visits, offsets, scale, shifts] = wanted;
+  bool is_compact = rows.may_expand && dim <= kMostDim;
+  T centre[kMostDim], slopes[kGroup][kMostDim], lifts[kGroup];
+  for (Index k = 0; is_compact && k < dim; ++k) centre[k] = row_data(rows, row)[k];
+  for (int r = 1; is_compact && r < kGroup; ++r) {
+    T squared = 0;
+    for (Index k = 0; k < dim; ++k) {
+      const T step = row_data(rows, row + r)[k] - centre[k];
+      squared += step * step, slopes[r][k] = 2 * scale * step;
+    }
+    is_compact = scale * squared <= kMostCancellation;
+    lifts[r] = (Sink::kShifts ? shifts[0] - shifts[r] : 0) - scale * squared;
+  }
+  if (!is_compact) return cloud_exponents<Metric::sqeuclidean, fixed_dim>(rows, wanted, given);
+
+  Sink sink = given;
+  const T *const panels = rows.panels, shift = Sink::kShifts ? shifts[0] : 0;
+  for (Index visit = 0; visit < visits.count; ++visit) {
+    const Index vector = visits[visit];
+    const T* const y = panel_at(panels, dim, vector);
+    Vec<T> squared = {}, exponent[kGroup];
+    TORCHOT_EACH_ROW if (r) exponent[r] = splat(lifts[r]);
+    _Pragma("GCC unroll 3") for (Index k = 0; k < dim; ++k) {
+      const Vec<T> step = load(y + k * kPanel) - centre[k];
+      squared += step * step;
+      TORCHOT_EACH_ROW if (r) exponent[r] += slopes[r][k] * step;
+    }
+    exponent[0] = load(offsets + vector * kLanes<T>) - scale * squared - shift;
+    TORCHOT_EACH_ROW if (r) exponent[r] += exponent[0];
+    sink.take(vector, exponent);
+  }
+  return sink;
 }
 
 template <class T, class Sink>
-Sink stored_exponents(const Rows<T>& rows, Index row, Visits visits, const T* offsets, T scale, const Sink& sink) {
+Sink stored_exponents(const Rows<T>& rows, const Exponents<T>& wanted, const Sink& sink) {
   const T* x[kGroup];
-  TORCHOT_EACH_ROW x[r] = row_data(rows, row + r);
+  TORCHOT_EACH_ROW x[r] = row_data(rows, wanted.row + r);
   const Index m = rows.m, stride = rows.column_stride, whole = stride == 1 ? m / kLanes<T> : 0;
   const Index next_group = kGroup * rows.row_stride * sizeof(T);
   auto costs = [&](Index vector, Vec<T>* cost) __attribute__((always_inline)) {
@@ -96,12 +150,11 @@ Sink stored_exponents(const Rows<T>& rows, Index row, Visits visits, const T* of
       TORCHOT_EACH_ROW gathered[r][lane] = x[r][(first + lane) * stride];
     TORCHOT_EACH_ROW cost[r] = load(gathered[r]);
   };
-  return fill_exponents(visits, offsets, scale, sink, costs);
+  return fill_exponents(wanted, sink, costs);
 }
 
-// Passes offsets_j - scale C_ij, for the group that starts at `row`, through the sink.
 template <class T, class Sink>
-Sink each_exponent(const Rows<T>& rows, Index row, Visits visits, const T* offsets, T scale, const Sink& sink) {
+Sink each_exponent(const Rows<T>& rows, const Exponents<T>& wanted, const Sink& sink) {
   auto fill = stored_exponents<T, Sink>;
   switch (rows.metric) {
     case Metric::stored: break;
@@ -110,15 +163,14 @@ Sink each_exponent(const Rows<T>& rows, Index row, Visits visits, const T* offse
     case Metric::spherical: fill = cloud_exponents<Metric::spherical, 0, T, Sink>; break;
     case Metric::power: fill = cloud_exponents<Metric::power, 0, T, Sink>; break;
     case Metric::sqeuclidean:
-      fill = rows.dim == 2   ? cloud_exponents<Metric::sqeuclidean, 2, T, Sink>
-             : rows.dim == 3 ? cloud_exponents<Metric::sqeuclidean, 3, T, Sink>
-                             : cloud_exponents<Metric::sqeuclidean, 0, T, Sink>;
+      fill = rows.dim == 2 ? squared_exponents<2, T, Sink> : rows.dim == 3 ? squared_exponents<3, T, Sink> : squared_exponents<0, T, Sink>;
   }
-  return fill(rows, row, visits, offsets, scale, sink);
+  return fill(rows, wanted, sink);
 }
 
 template <class T>
 struct ExponentWriter {
+  static constexpr bool kShifts = false;
   T* tiles;
   Vec<T> top[kGroup];
 
@@ -131,7 +183,7 @@ struct ExponentWriter {
 template <class T>
 void exponents(const Rows<T>& rows, Index row, Visits visits, const T* offsets, T scale, T* tiles, T* row_max) {
   const Vec<T> none = splat(-Math<T>::kInf);
-  const auto written = each_exponent(rows, row, visits, offsets, scale, ExponentWriter<T>{tiles, {none, none, none, none}});
+  const auto written = each_exponent(rows, Exponents<T>{row, visits, offsets, scale, nullptr}, ExponentWriter<T>{tiles, {none, none, none, none}});
   TORCHOT_EACH_ROW row_max[r] = lane_max<T>(written.top[r]);
 }
 

@@ -147,15 +147,11 @@ struct Math {
   }
 
 #if defined(__AVX512F__)
-  // The same on [0, 1], to 8e-8. scalef rounds its exponent down, so this one needs no subtraction.
-  static constexpr double exp2_unit_quintic(int k) {
-    constexpr double kTerms[] = {1, 0.6931513118, 0.2401644501, 0.05579991315, 0.009017030285, 0.001867130082};
-    return kTerms[k];
-  }
   static TORCHOT_INLINE V exp2(V x) {
-    constexpr int kNearest = 8, kDown = 9;
+    constexpr int kNearest = 8;
     if constexpr (kSingle) {
-      return _mm512_maskz_scalef_ps(0xffff, series<exp2_unit_quintic, 6>(_mm512_maskz_reduce_ps(0xffff, x, kDown)), x);
+      const V fraction = _mm512_maskz_reduce_ps(0xffff, x, kNearest);
+      return _mm512_maskz_scalef_ps(0xffff, exp2_near_zero(fraction), x - fraction);
     } else {
       const V fraction = _mm512_maskz_reduce_pd(0xff, x, kNearest);
       return _mm512_maskz_scalef_pd(0xff, exp2_near_zero(fraction), x - fraction);
