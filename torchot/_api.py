@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchot._build import Builder, Side, TermCost
 from torchot._data import Argument, Data, read
+from torchot._direct import solve_directly
 from torchot._distributed import agreement
 from torchot._geometry.clouds import Clouds
 from torchot._geometry.function import CostFunction, function_cost
@@ -21,6 +22,7 @@ from torchot.solvers._base import Solver
 Reg = float | Data | None
 # On fewer pairs than this a solve is mostly overhead, so the two self terms go as one batch.
 _STACKED_PAIRS = 1 << 17
+_MATRIX = Matrix("M")
 
 
 def solve(
@@ -81,12 +83,14 @@ def solve(
     )  # fmt: skip
     with agreement(process_group) as ranks:
         costs = read("M", M, 2)
+        if process_group is None and (result := solve_directly(_MATRIX, [costs], a, b, reg, options)) is not None:
+            return result
         builder = Builder(Side(costs, 0), Side(costs, 1), a, b, reg, options)
         builder.offer(ranks, {"M": costs.values.requires_grad})
     builder.distribute(ranks.shard)
     # A copy would double the memory, so the result watches for changes; an inference tensor hides them.
     hidden = not torch.compiler.is_compiling() and costs.values.is_inference()
-    return builder.solve([TermCost(builder.sharded(Matrix("M"), None), [builder.flat(costs, copy=hidden)])])
+    return builder.solve([TermCost(builder.sharded(_MATRIX, None), [builder.flat(costs, copy=hidden)])])
 
 
 def solve_sample(
@@ -156,6 +160,10 @@ def solve_clouds(
             raise ValueError(
                 f"{rows.name} has {rows.size(1)} coordinates and {columns.name} has {columns.size(1)}; they must match"
             )
+        if formula is not None and formula.radius is None and not debias and options.process_group is None:
+            result = solve_directly(Clouds(formula), [rows, columns], a, b, reg, options)
+            if result is not None:
+                return result
         builder = Builder(Side(rows, 0), Side(columns, 0), a, b, reg, options)
         x, y = builder.flat(rows), builder.flat(columns)
         builder.offer(ranks, {"X_a": x.requires_grad, "X_b": y, "metric": formula, "debias": debias})

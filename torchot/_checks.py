@@ -10,7 +10,7 @@ from torchot._penalties import EXACT
 from torchot._problem import Term
 
 # Masses closer than this differ by rounding. It allows for weights that were normalised in float32.
-_MASS_TOLERANCE = 1e-4
+MASS_TOLERANCE = 1e-4
 
 
 def check_values(term: Term, geometry: Geometry) -> None:
@@ -47,7 +47,7 @@ def check_weights(name: str, weights: Tensor) -> list[float]:
 
 def check_balance(masses_a: list[float], masses_b: list[float]) -> None:
     for item, (mass_a, mass_b) in enumerate(zip(masses_a, masses_b, strict=True)):
-        if abs(mass_a - mass_b) > _MASS_TOLERANCE * mass_a:
+        if abs(mass_a - mass_b) > MASS_TOLERANCE * mass_a:
             raise ValueError(
                 f"a{describe_item(item, len(masses_a))} sums to {mass_a:.7g} and b to {mass_b:.7g}; "
                 "give them equal masses, or pass unbalanced=ρ to relax the marginals"

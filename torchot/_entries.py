@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchot._geometry.base import Geometry
+from torchot._numerics import pick
 
 
 class Entries(NamedTuple):
@@ -28,8 +29,7 @@ class Entries(NamedTuple):
 
     def at(self, side: int, values: Tensor) -> Tensor:
         """From (batch, points, ...) on one side to (batch, k, ...)."""
-        index = self.columns if side else self.rows
-        return values.gather(1, index if values.ndim == 2 else index[..., None].expand(-1, -1, values.shape[2]))
+        return pick(values, self.columns if side else self.rows)
 
     def sums(self, side: int, values: Tensor) -> Tensor:
         """From (batch, k, ...) to the points of one side."""

@@ -74,3 +74,8 @@ def total(values: Tensor) -> Tensor:
 def weighted(weights: Tensor, values: Tensor) -> Tensor:
     """``weights * values``, in which a zero weight silences an infinite value."""
     return weights * torch.where((weights == 0) & values.isinf(), 0, values)
+
+
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """From (batch, n) or (batch, n, d) values, the points that a (batch, k) index lists."""
+    return values.gather(1, index if values.ndim == 2 else index.unsqueeze(2).expand(-1, -1, values.shape[2]))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,9 +13,19 @@ from torchot._couplings.kinds import coupling_of
 from torchot._geometry.grid import Grid, grid_points
 from torchot._numerics import device_memory, total
 from torchot._operator import PlanOperator
-from torchot._problem import Problem, Solution
+from torchot._problem import Layout, Problem, Solution
 from torchot._saving import restore, store
 from torchot._transforms import is_transformed
+
+
+class _Parts(NamedTuple):
+    problem: Problem
+    solution: Solution
+    converged: Tensor  # of all the terms
+
+
+def _version_of(costs: Tensor) -> int | None:
+    return None if is_transformed() or costs.is_inference() else costs._version
 
 
 class OTResult:
@@ -31,6 +41,8 @@ class OTResult:
     (tensor([[0.5000, 0.0000],
             [0.0000, 0.5000]]), tensor(True))
     """
+
+    _quick_plan: Callable[[], Tensor] | None = None
 
     def __init__(self, problem: Problem, solutions: Sequence[Solution]) -> None:
         couplings = [coupling_of(*pair) for pair in zip(problem.terms, solutions, strict=True)]
@@ -49,22 +61,57 @@ class OTResult:
         self._wide_value = value
 
     def _adopt(self, problem: Problem, solution: Solution, value: Tensor, converged: Tensor) -> None:
-        self._problem, self._solution, self._layout = problem, solution, problem.layout
-        self._value, self._converged = (
-            self._per_item(value.to(problem.layout.dtype)),
-            self._per_item(converged),
-        )
-        self._cache: dict[tuple[str, bool, bool], Any] = {}
-        self._version = self._cost_version()
+        self._layout = problem.layout
+        parts = _Parts(problem, solution, self._per_item(converged))
+        self._hold(self._per_item(value.to(problem.layout.dtype)), parts, problem.terms[0].tensors[0])
 
-    def _cost_version(self) -> int | None:
-        costs = self._problem.terms[0].tensors[0]
-        return None if is_transformed() or costs.is_inference() else costs._version
+    def _hold(self, value: Tensor, parts: _Parts | Callable[[], _Parts], costs: Tensor) -> None:
+        self._value, self._held, self._costs, self._version = value, parts, costs, _version_of(costs)
+        self._cache: dict[tuple[str, bool, bool], Any] = {}
+
+    @classmethod
+    def _deferred(
+        cls,
+        value: Tensor,
+        layout: Layout,
+        costs: Tensor,
+        assemble: Callable[[], tuple[Problem, Solution]],
+        plan: Callable[[], Tensor],
+    ) -> "OTResult":
+        """Of one term without gradients, whose solution is put into tensors only if value and plan are not enough."""
+
+        def parts() -> _Parts:
+            with torch.inference_mode(False), torch._C._DisableFuncTorch():  # they outlive the first reader's mode
+                problem, solution = assemble()
+                return _Parts(problem, solution, solution.converged.reshape(layout.batch_shape))
+
+        result = cls.__new__(cls)
+        result._layout, result._quick_plan = layout, plan
+        result._hold(value, parts, costs)
+        return result
+
+    @property
+    def _parts(self) -> _Parts:
+        held = self._held
+        if not isinstance(held, _Parts):
+            self._held = held = held()
+        return held
+
+    @property
+    def _problem(self) -> Problem:
+        return self._parts.problem
+
+    @property
+    def _solution(self) -> Solution:
+        return self._parts.solution
+
+    def _check_costs(self) -> None:
+        if self._version is not None and _version_of(self._costs) not in (None, self._version):
+            raise RuntimeError("M was changed in place after the solve; read this output first, or pass M.clone()")
 
     @property
     def _coupling(self) -> Coupling:
-        if self._version is not None and self._cost_version() not in (None, self._version):
-            raise RuntimeError("M was changed in place after the solve; read this output first, or pass M.clone()")
+        self._check_costs()
         return coupling_of(self._problem.terms[0], self._solution)
 
     def _once(self, name: str, compute: Callable[[], Any]) -> Any:
@@ -123,8 +170,14 @@ class OTResult:
     @property
     def plan(self) -> Any:
         """P, (..., n, m). One that memory cannot hold raises ``MemoryError``."""
+        return self._once("plan", self._plan)
+
+    def _plan(self) -> Any:
+        if self._quick_plan is not None and not is_transformed():
+            self._check_costs()
+            return self._quick_plan()
         self._check_plan_size()
-        return self._once("plan", lambda: self._per_point(self._coupling.get("plan"), 0, 1))
+        return self._per_point(self._coupling.get("plan"), 0, 1)
 
     def _check_plan_size(self) -> None:
         f, g = self._solution.f, self._solution.g
@@ -170,9 +223,8 @@ class OTResult:
         def compute() -> tuple[Tensor, Tensor]:
             lower, upper = (bound.detach() for bound in self._coupling.get("bounds"))
             dtype, eps = self._layout.dtype, 2 * torch.finfo(self._layout.dtype).eps
-            return self._per_item((lower - eps * lower.abs()).to(dtype)), self._per_item(
-                (upper + eps * upper.abs()).to(dtype)
-            )
+            lower, upper = lower - eps * lower.abs(), upper + eps * upper.abs()
+            return self._per_item(lower.to(dtype)), self._per_item(upper.to(dtype))
 
         return self._once("bounds", compute)
 
@@ -217,7 +269,7 @@ class OTResult:
     @property
     def converged(self) -> Tensor:
         """Whether ``marginal_error`` is at most ``tol``, with room for rounding, (...)."""
-        return self._converged
+        return self._parts.converged
 
     @property
     def marginal_error(self) -> Tensor:
@@ -248,7 +300,7 @@ class OTResult:
         return f"OTResult({', '.join(f'{name}={getattr(self, name)!r}' for name in (*shown, 'method'))})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return store(self._coupling, self._problem, self._value, self._converged)
+        return store(self._coupling, self._problem, self._value, self.converged)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._adopt(*restore(state))

@@ -44,36 +44,4 @@ inline Sweep to_sweep(const SweepTuple& tuple) {
           pointer<bool>(running), pointer<double>(f), pointer<double>(columns)};
 }
 
-using InputList = std::vector<std::pair<Address, double>>;
-
-inline std::vector<Input> to_inputs(const InputList& list) {
-  std::vector<Input> inputs;
-  for (const auto& [address, number] : list) inputs.push_back({pointer<double>(address), number});
-  return inputs;
-}
-
-inline std::vector<double*> to_outputs(const std::vector<Address>& list) {
-  std::vector<double*> outputs;
-  for (const Address address : list) outputs.push_back(pointer<double>(address));
-  return outputs;
-}
-
-inline void bind_program(nb::module_& module) {
-  using Code = std::vector<std::array<int, 5>>;
-  auto create = [](Program* self, const std::vector<int>& extents, const std::vector<std::pair<int, double>>& constants,
-                   const std::vector<int>& inputs, const std::vector<int>& outputs, const Code& setup, const Code& step,
-                   int penalty, const std::array<int, 9>& ports, int ascent) {
-    auto decode = [](const Code& code) {
-      std::vector<Instruction> instructions;
-      for (const auto& [op, out, first, second, third] : code) instructions.push_back({Op(op), out, first, second, third});
-      return instructions;
-    };
-    const auto& [a, b, g, reg, shift, rho, running, f, columns] = ports;
-    new (self) Program{{}, constants, inputs, outputs, decode(setup), decode(step), Penalty(penalty),
-                       a, b, g, reg, shift, rho, running, f, columns, ascent};
-    for (const int extent : extents) self->extents.push_back(Extent(extent));
-  };
-  nb::class_<Program>(module, "Program").def("__init__", create);
-}
-
 }  // namespace torchot::bindings

@@ -34,23 +34,51 @@ struct BoundSweeper {
   std::unique_ptr<cpu::BatchSweeper> sweeper;
 };
 
+// A contiguous NumPy array, which the caller keeps alive. The buffer protocol is the quickest way to its address.
+template <class T>
+T* array(nb::handle object) {
+  Py_buffer view;
+  if (PyObject_GetBuffer(object.ptr(), &view, PyBUF_SIMPLE) != 0) throw nb::python_error();
+  T* const data = static_cast<T*>(view.buf);
+  PyBuffer_Release(&view);
+  return data;
+}
+
+void bind_program(nb::module_& module) {
+  using Code = std::vector<std::array<int, 5>>;
+  auto create = [](Program* self, const std::vector<int>& extents, const std::vector<std::pair<int, double>>& constants,
+                   const std::vector<int>& inputs, const std::vector<int>& outputs, const Code& setup, const Code& step,
+                   int penalty, const std::array<int, 9>& ports, int ascent) {
+    auto decode = [](const Code& code) {
+      std::vector<Instruction> instructions;
+      for (const auto& [op, out, first, second, third] : code) instructions.push_back({Op(op), out, first, second, third});
+      return instructions;
+    };
+    const auto& [a, b, g, reg, shift, rho, running, f, columns] = ports;
+    new (self) Program{{}, constants, inputs, outputs, decode(setup), decode(step), Penalty(penalty),
+                       a, b, g, reg, shift, rho, running, f, columns, ascent};
+    for (const int extent : extents) self->extents.push_back(Extent(extent));
+  };
+  nb::class_<Program>(module, "Program").def("__init__", create);
+}
+
 // The size, the weights, the penalty and its strength.
-using SideTuple = std::tuple<Index, Address, int, double>;
+using SideTuple = std::tuple<Index, nb::handle, int, double>;
 
 network::Side to_side(const SideTuple& tuple) {
   const auto& [size, weights, penalty, rho] = tuple;
-  return {size, pointer<double>(weights), Penalty(penalty), rho};
+  return {size, array<double>(weights), Penalty(penalty), rho};
 }
 
 void bind_networks(nb::module_& module) {
   nb::class_<network::Batch>(module, "Networks")
       .def("__init__", [](network::Batch* self, Index size, const SideTuple& rows, const SideTuple& columns, double tol,
-                          Index most_pivots, const std::array<Address, 9>& arrays) {
-        const auto& [f, g, spreads, pairs, masses, costs, errors, pivots, optimal] = arrays;
+                          Index most_pivots, nb::handle spreads, const std::array<nb::handle, 8>& outputs) {
+        const auto& [f, g, pairs, masses, costs, errors, pivots, optimal] = outputs;
         new (self) network::Batch(size, to_side(rows), to_side(columns), tol, most_pivots,
-                                  {pointer<double>(f), pointer<double>(g), pointer<double>(spreads), pointer<Index>(pairs),
-                                   pointer<double>(masses), pointer<double>(costs), pointer<double>(errors),
-                                   pointer<Index>(pivots), pointer<bool>(optimal)});
+                                  {array<double>(f), array<double>(g), array<double>(spreads), array<Index>(pairs),
+                                   array<double>(masses), array<double>(costs), array<double>(errors),
+                                   array<Index>(pivots), array<bool>(optimal)});
       })
       .def("solve", [](network::Batch& self, const Settings& settings, Address costs) {
         without_gil(settings, [&](const cpu::Context& context) { self.solve(context, pointer<double>(costs)); });
@@ -87,10 +115,22 @@ NB_MODULE(_cpu, module) {
     return cpu::add_norms(to_cost(cost), pointer<void>(out), pointer<double>(largest), pointer<double>(mean));
   }, nb::call_guard<nb::gil_scoped_release>());
 
-  module.def("iterate", [](const Settings& settings, const CostTuple& cost, const Program& program, const InputList& inputs,
-                           const std::vector<Address>& outputs, Index budget_bytes) {
+  module.def("spread", [](const CostTuple& cost) { return cpu::spread(to_cost(cost)); });
+  module.def("copy_weights", [](Address source, bool is_double, Index count, Index stride, nb::handle out) {
+    return cpu::copy_weights(pointer<void>(source), is_double, count, stride, array<double>(out));
+  });
+
+  module.def("iterate", [](const Settings& settings, const CostTuple& cost, const Program& program, const nb::list& given,
+                           const nb::list& wanted, Index budget_bytes) {
+    std::vector<Input> inputs;
+    std::vector<double*> outputs;
+    for (const nb::handle value : given) {
+      const bool is_number = PyFloat_Check(value.ptr()) || PyLong_Check(value.ptr());
+      inputs.push_back(is_number ? Input{nullptr, nb::cast<double>(value)} : Input{array<double>(value), 0});
+    }
+    for (const nb::handle value : wanted) outputs.push_back(array<double>(value));
     without_gil(settings, [&](const cpu::Context& context) {
-      cpu::iterate(context, to_cost(cost), program, to_inputs(inputs), to_outputs(outputs), budget_bytes);
+      cpu::iterate(context, to_cost(cost), program, inputs, outputs, budget_bytes);
     });
   });
 

@@ -47,9 +47,9 @@ NB_MODULE(_cuda, module) {
   }, without_gil);
 
   module.def("start", [](const DeviceTuple& device, const CostTuple& cost, const MachineTuple& machine,
-                         const std::vector<int>& targets, const InputList& sources) {
+                         const std::vector<int>& targets, const std::vector<std::pair<Address, double>>& sources) {
     cuda::Inputs inputs;
-    for (const Input& input : to_inputs(sources)) inputs.emplace_back(targets.at(inputs.size()), input);
+    for (const auto& [address, number] : sources) inputs.emplace_back(targets.at(inputs.size()), Input{pointer<double>(address), number});
     cuda::start(to_device(device), to_cost(cost), to_machine(machine), inputs);
   }, without_gil);
 

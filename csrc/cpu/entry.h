@@ -15,6 +15,13 @@ bool surrounds_origin(const Cost& cost, Index item);
 // be centred first.
 bool add_norms(const Cost& cost, void* out, double* largest, double* mean);
 
+// Of the first item: the range of a stored cost, or the cost across the points' bounding box, which serves every
+// metric but the spherical one. NaN unless all numbers are finite.
+double spread(const Cost& cost);
+
+// Returns their sum, or NaN if one is negative.
+double copy_weights(const void* source, bool is_double, Index count, Index stride, double* out);
+
 // Runs the program to its end for each item. The padding of the outputs gets zeros.
 void iterate(const Context& context, const Cost& cost, const Program& program, const std::vector<Input>& inputs,
              const std::vector<double*>& outputs, Index budget_bytes);

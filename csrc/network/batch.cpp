@@ -29,6 +29,25 @@ void transform_twice(const double* costs, Index n, Index m, double* f, double* g
   std::copy(next.begin(), next.end(), g);
 }
 
+double weighted_sum(const Side& side, const double* values) {
+  return std::inner_product(side.weights, side.weights + side.size, values, 0.0, std::plus<>(),
+                            [](double weight, double value) { return weight > 0 ? weight * value : 0; });
+}
+
+// Makes the guess at g feasible, and drops it if no guess does better. One that is far too large, as beside costs
+// that stand for forbidden pairs, would leave its rounding in every potential.
+void choose_start(const Problem& problem, const double* costs, double* f, double* g) {
+  const Index n = problem.rows.size, m = problem.columns.size;
+  const bool has_guess = std::any_of(g, g + m, [](double value) { return value != 0; });
+  transform_twice(costs, n, m, f, g);
+  if (!has_guess || !problem.is_balanced()) return;
+  std::vector<double> plain(n + m);
+  transform_twice(costs, n, m, plain.data(), plain.data() + n);
+  auto dual = [&](const double* u, const double* v) { return weighted_sum(problem.rows, u) + weighted_sum(problem.columns, v); };
+  const double rounding = 1e-12 * std::abs(weighted_sum(problem.columns, g));
+  if (!(dual(f, g) - rounding > dual(plain.data(), plain.data() + n))) std::copy_n(plain.data(), n, f), std::copy_n(plain.data() + n, m, g);
+}
+
 }  // namespace
 
 void Batch::for_each_running(const cpu::Context& context, const double* costs, const std::function<bool(Network&, Index)>& advance) {
@@ -41,7 +60,7 @@ void Batch::for_each_running(const cpu::Context& context, const double* costs, c
       double *const f = arrays_.f + item * n, *const g = arrays_.g + item * m;
       Problem problem{rows_, columns_, f, g, arrays_.spreads[item], tol_};
       problem.rows.weights += item * n, problem.columns.weights += item * m;
-      if (costs) transform_twice(costs + item * n * m, n, m, f, g);
+      if (costs) choose_start(problem, costs + item * n * m, f, g);
       if (!items_[item]) items_[item] = Network::create(problem);
       Network& network = *items_[item];
       is_done_[item] = !advance(network, item);

@@ -6,8 +6,7 @@
 namespace torchot::network {
 
 std::unique_ptr<Network> Network::create(const Problem& problem) {
-  const bool balanced = problem.rows.penalty == Penalty::exact && problem.columns.penalty == Penalty::exact;
-  return balanced ? create_simplex(problem) : create_forest(problem);
+  return problem.is_balanced() ? create_simplex(problem) : create_forest(problem);
 }
 
 Network::Network(const Problem& problem)

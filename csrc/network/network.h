@@ -22,6 +22,8 @@ struct Problem {
   const double *f, *g;  // a guess at the potentials
   double spread;        // of the finite costs
   double tol;
+
+  bool is_balanced() const { return rows.penalty == Penalty::exact && columns.penalty == Penalty::exact; }
 };
 
 class Network {

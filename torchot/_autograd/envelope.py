@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._autograd.cost import Cost, Differentiable
+from torchot._autograd.cost import Cost
+from torchot._autograd.function import Differentiable
 from torchot._autograd.gibbs import product, pull_back, softmin
 from torchot._autograd.implicit import solved_potentials
 from torchot._numerics import total

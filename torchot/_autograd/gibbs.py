@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._autograd.cost import Cost, Differentiable, partial_gradients
+from torchot._autograd.cost import Cost
+from torchot._autograd.function import Differentiable, SavesOutput, partial_gradients
 from torchot._autograd.kernel import kernel
 from torchot._backends.base import Gibbs, times_cost_factor
 from torchot._geometry.base import Tile
@@ -109,14 +110,10 @@ def softmin(
     return limited - reg * torch.where(limited == value, sums, 1).log()
 
 
-class _Product(Differentiable):
+class _Product(SavesOutput):
     @staticmethod
     def forward(spec: Spec, flipped: bool, power: int, *tensors: Tensor) -> Tensor:
         return _product(spec, (flipped, power), *tensors)[0]
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        Differentiable.setup_context(ctx, (*inputs, output), None)
 
     @staticmethod
     def backward(ctx: Any, left: Tensor) -> tuple[Tensor | None, ...]:

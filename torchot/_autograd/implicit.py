@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._autograd.cost import Cost, Differentiable, partial_gradients
+from torchot._autograd.cost import Cost
+from torchot._autograd.function import Differentiable, SavesOutput, partial_gradients
 from torchot._autograd.gibbs import product, softmin
 from torchot._autograd.kernel import kernel
 from torchot._backends.base import Gibbs
@@ -66,14 +67,10 @@ def _products(cost: Cost, f: Tensor, g: Tensor, reg: Tensor, a: Tensor, b: Tenso
     )
 
 
-class _SolveSchur(Differentiable):
+class _SolveSchur(SavesOutput):
     @staticmethod
     def forward(spec: Spec, *tensors: Tensor) -> Tensor:
         return _solve_schur(spec, (), *tensors)[0]
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        Differentiable.setup_context(ctx, (*inputs, output), None)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:

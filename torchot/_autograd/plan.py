@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._autograd.cost import Cost, Differentiable, partial_gradients
+from torchot._autograd.cost import Cost
+from torchot._autograd.function import Differentiable, partial_gradients
 from torchot._autograd.kernel import kernel
 from torchot._backends.base import Gibbs
 from torchot._numerics import total, wide_dtype

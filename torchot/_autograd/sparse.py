@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchot._autograd.cost import Cost, Differentiable, partial_gradients
+from torchot._autograd.cost import Cost
+from torchot._autograd.function import Differentiable, SavesOutput, needs_derivatives, partial_gradients
 from torchot._autograd.kernel import kernel
 from torchot._entries import Entries, all_pairs
 from torchot._linear import conjugate_gradient, inverse
@@ -131,14 +132,10 @@ def _solve_on_support(spec: Spec, rhs: Tensor, *problem: Tensor) -> list[Tensor]
     return [solution]
 
 
-class _Solve(Differentiable):
+class _Solve(SavesOutput):
     @staticmethod
     def forward(spec: Spec, rhs: Tensor, *problem: Tensor) -> Tensor:
         return _solve_on_support(spec, (), rhs, *problem)[0]
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        Differentiable.setup_context(ctx, (*inputs, output), None)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
@@ -191,15 +188,14 @@ def optimum(spec: Spec, f: Tensor, g: Tensor, pairs: Tensor, masses: Tensor, *pr
         plan = Thresholded.of(spec, pairs, potentials, *problem)
         found = plan.masses()
         return Optimum(plan.entries, found, potentials.split([n, m], 1), lambda: plan.regulariser(found))
-    advice = "; only value has one without a regulariser, so pass a positive reg"
-    # Between exact marginals, a small change of the costs leaves the plan as it is.
-    moving = (a, b) if spec.balanced else (a, b, *operands)
-    masses = Refusal.call(
-        f"this plan has no gradient in {'the weights' if spec.balanced else 'its inputs'}{advice}", masses, *moving
-    )
-    sides = [Refusal.call(f"these potentials have no gradient{advice}", side, *problem) for side in (f, g)]
+    if needs_derivatives(problem):
+        advice = "; only value has one without a regulariser, so pass a positive reg"
+        # Between exact marginals, a small change of the costs leaves the plan as it is.
+        name, moving = ("the weights", (a, b)) if spec.balanced else ("its inputs", (a, b, *operands))
+        masses = Refusal.call(f"this plan has no gradient in {name}{advice}", masses, *moving)
+        f, g = (Refusal.call(f"these potentials have no gradient{advice}", side, *problem) for side in (f, g))
     pairs = pairs if pairs.shape[1] else all_pairs(len(f), n, m, f.device)
-    return Optimum(Entries.of(pairs, n, m), masses, sides, lambda: torch.zeros_like(reg))
+    return Optimum(Entries.of(pairs, n, m), masses, (f, g), lambda: torch.zeros_like(reg))
 
 
 class SparseEnvelope(Differentiable):

@@ -6,6 +6,7 @@ from dataclasses import astuple
 from functools import cache, lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,6 @@ from torchot._backends.native import (
     Layout,
     NativeBackend,
     Reduce,
-    addresses,
     dense_array,
     lay_out,
     load_extension,
@@ -108,20 +108,16 @@ class CpuBackend(NativeBackend):
         return sweep
 
     def run(self, geometry: Geometry, program: Program, inputs: Sequence[Tensor | float], limit: Limit) -> list[Tensor]:
-        layout = lay_out(geometry)
-        arrays, lengths = program_inputs(geometry, program, inputs), (1, geometry.n, geometry.m)
-        sizes = [lengths[program.extents[index]] for index in program.outputs]
-        options: dict[str, Any] = {"dtype": torch.float64, "device": geometry.device}
-        numbers = iter(torch.empty(sizes.count(1), geometry.batch, 1, **options).unbind())
-        outputs = [next(numbers) if size == 1 else torch.empty(geometry.batch, size, **options) for size in sizes]
-        self.module.iterate(
-            self.settings(),
-            layout.fields,
-            compiled(self.module, program),
-            addresses(arrays),
-            [output.data_ptr() for output in outputs],
-            memory_budget() // 2,
-        )
+        given = [x.numpy(force=True) if isinstance(x, Tensor) else x for x in program_inputs(geometry, program, inputs)]
+        return list(map(torch.from_numpy, self.run_on_arrays(lay_out(geometry), program, given)))
+
+    def run_on_arrays(self, layout: Layout, program: Program, inputs: list[Any]) -> list[np.ndarray]:
+        """Each input is a number, or a contiguous float64 array with the whole batch."""
+        (batch, n, m), extents, empty = layout.fields[1:4], program.extents, np.empty
+        shapes = (batch, 1), (batch, n), (batch, m)
+        outputs = [empty(shapes[extents[index]]) for index in program.outputs]
+        code, budget = compiled(self.module, program), memory_budget() // 2
+        self.module.iterate(self.settings(), layout.fields, code, inputs, outputs, budget)
         return outputs
 
 

@@ -13,7 +13,6 @@ from torchot._backends.base import Backend, Iterate, Limit, Sweeper
 from torchot._backends.native import (
     Layout,
     NativeBackend,
-    addresses,
     dense_array,
     lay_out,
     load_extension,
@@ -118,11 +117,12 @@ class CudaBackend(NativeBackend):
             len(program.step), program.penalty, [operands[port] for port in program.ports],
         )  # fmt: skip
         sources = [*program_inputs(geometry, program, inputs), *(number for _, number in program.constants)]
+        addresses = [(x.data_ptr(), 0.0) if isinstance(x, Tensor) else (0, float(x)) for x in sources]
         targets = [operands[index] for index in (*program.inputs, *(index for index, _ in program.constants))]
         with self._on(device) as place:
             scratch = self._doubles(device, self.module.sweep_scratch(place, layout.fields))
             period = _SMALL_PERIOD if self.module.is_small(place, layout.fields) else SYNC_PERIOD
-            self.module.start(place, layout.fields, machine, targets, addresses(sources))
+            self.module.start(place, layout.fields, machine, targets, addresses)
             for done in range(0, limit.max_iter, period):
                 count = min(period, limit.max_iter - done)
                 self.module.iterate(place, layout.fields, machine, count, scratch.data_ptr())

@@ -83,10 +83,6 @@ def program_inputs(geometry: Geometry, program: Program, inputs: Sequence[Tensor
     ]
 
 
-def addresses(inputs: Sequence[Tensor | float]) -> list[tuple[int, float]]:
-    return [(value.data_ptr(), 0.0) if isinstance(value, Tensor) else (0, float(value)) for value in inputs]
-
-
 class NativeBackend(Backend):
     name = "native"
 

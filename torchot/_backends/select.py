@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchot._backends.base import Backend, has_formula
-from torchot._backends.cpu import cpu_backend
+from torchot._backends.cpu import CpuBackend, cpu_backend
 from torchot._backends.cuda import cuda_backend, cuda_status
 from torchot._backends.dense import DenseBackend
 from torchot._backends.keops import keops_backend
@@ -130,6 +130,11 @@ def select(name: str, geometry: Geometry, tol: float = 0) -> Backend:
     if isinstance(backend, str):
         raise RuntimeError(f"backend={name!r} cannot run: {backend}. backend='auto' picks one that can.")
     return backend
+
+
+def host_kernels() -> CpuBackend | None:
+    """What ``auto`` gives for a matrix or clouds on the CPU, if that is our kernels."""
+    return backend if isinstance(backend := cpu_backend(), CpuBackend) else None
 
 
 def fast_summation(geometry: Geometry, reg: Tensor, tol: float) -> Backend | None:

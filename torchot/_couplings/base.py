@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._autograd.cost import Cost, needs_derivatives
+from torchot._autograd.cost import Cost
+from torchot._autograd.function import needs_derivatives
 from torchot._numerics import no_autocast
 from torchot._problem import Solution, Term
 

@@ -32,8 +32,8 @@ WHOLE = Tile(slice(0, None), slice(0, None))
 class Survey(NamedTuple):
     """Per item: the range of the cost, and the size of the terms that cancel when it is computed."""
 
-    spread: Tensor
-    cancellation: Tensor | float = 0.0
+    spread: Any
+    cancellation: Any = 0.0
 
 
 class Coarse(NamedTuple):
@@ -94,6 +94,7 @@ class Geometry(ABC):
         return self.form.bind([self.tensors[0][:, rows], *self.tensors[1:]], stored)
 
     def cancellation(self) -> Tensor | float:
+        """That of the survey, without the scan that its spread may need."""
         return 0.0
 
     @property

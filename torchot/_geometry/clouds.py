@@ -13,7 +13,7 @@ from torchot._geometry.base import TILE_ELEMENTS, WHOLE, Coarse, Geometry, Surve
 from torchot._geometry.cells import bounding_box, clusters, merge
 from torchot._geometry.matrix import MatrixGeometry, describe_item
 from torchot._geometry.metrics import Kind, Metric
-from torchot._numerics import add_product_, total, wide_dtype
+from torchot._numerics import add_product_, pick, total, wide_dtype
 
 # Above this dimension a squared distance is cheaper as a matrix product.
 LOW_DIMENSION = 16
@@ -36,10 +36,6 @@ def _squared_norms(points: Tensor) -> Tensor:
     if torch.is_grad_enabled():
         return points.square().sum(2)
     return torch.linalg.vector_norm(points, dim=2).square_()  # one pass, and no temporary
-
-
-def points_at(points: Tensor, index: Tensor) -> Tensor:
-    return points.gather(1, index[..., None].expand(-1, -1, points.shape[2]))
 
 
 @dataclass(frozen=True)
@@ -96,9 +92,12 @@ class CloudGeometry(Geometry):
         if self.is_product and rows.shape[1] * self.dim > 8 * self.n * self.m:  # BLAS does all pairs sooner
             return MatrixGeometry(self.compute(WHOLE)).pair_costs(rows, columns)
         step = max(1, TILE_ELEMENTS // (max(self.batch, 1) * self.dim))
-        blocks = zip(rows.split(step, 1), columns.split(step, 1), strict=True)
-        sums = [self.metric.term(points_at(self.x, i) - points_at(self.y, j)).sum(2) for i, j in blocks]
-        return self.metric.profile(torch.cat(sums, 1))
+        if rows.shape[1] > step:
+            return torch.cat(list(map(self._listed_costs, rows.split(step, 1), columns.split(step, 1))), 1)
+        return self._listed_costs(rows, columns)
+
+    def _listed_costs(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.metric.profile(self.metric.term(pick(self.x, rows) - pick(self.y, columns)).sum(2))
 
     def cancellation(self) -> Tensor | float:
         return self._survey.cancellation

@@ -10,9 +10,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from torchot._geometry.base import TILE_ELEMENTS, Form, Geometry, Tile
-from torchot._geometry.clouds import check_points, points_at
+from torchot._geometry.clouds import check_points
 from torchot._geometry.matrix import Matrix, ScannedGeometry
-from torchot._numerics import memory_budget, no_autocast
+from torchot._numerics import memory_budget, no_autocast, pick
 
 CostFunction = Callable[[Tensor, Tensor], Tensor]
 _PAIR_BLOCK = 64  # a function takes blocks, so single pairs are read off their diagonals
@@ -112,7 +112,7 @@ class FunctionGeometry(ScannedGeometry):
     def pair_costs(self, rows: Tensor, columns: Tensor) -> Tensor:
         x, y, *parameters = self.tensors
         blocks = zip(rows.split(_PAIR_BLOCK, 1), columns.split(_PAIR_BLOCK, 1), strict=True)
-        costs = (self._costs(points_at(x, i), points_at(y, j), parameters) for i, j in blocks)
+        costs = (self._costs(pick(x, i), pick(y, j), parameters) for i, j in blocks)
         return torch.cat([block.diagonal(dim1=1, dim2=2).clone() for block in costs], 1)
 
     def pull_back(self, tile: Tile, weights: Tensor, gradients: Sequence[Tensor | None]) -> None:

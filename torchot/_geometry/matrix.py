@@ -13,7 +13,7 @@ from torchot._geometry.base import Geometry, Survey, Tile
 from torchot._numerics import wide_dtype
 
 # Beside a cost this many times reg, float64 cannot tell reg from zero: the pair is as good as forbidden.
-_FORBIDDING = 1e15
+FORBIDDING = 1e15
 
 
 def describe_item(item: int, batch: int) -> str:
@@ -50,9 +50,9 @@ class ScannedGeometry(Geometry):
 
     def survey(self, reg: Tensor) -> Survey:
         low = self._extremes[0]
-        if not self.batch or (low.is_cpu and self._widest <= _FORBIDDING * min(reg.tolist())[0]):
+        if not self.batch or (low.is_cpu and self._widest <= FORBIDDING * min(reg.tolist())[0]):
             return Survey(self._spread)
-        high, ceiling = low.clone(), (low + _FORBIDDING * reg).to(self.dtype)
+        high, ceiling = low.clone(), (low + FORBIDDING * reg).to(self.dtype)
         for tile in self.tiles():
             block = self.block(tile).flatten(1)
             allowed = torch.where(block < ceiling[tile.items], block, -math.inf)

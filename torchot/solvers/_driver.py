@@ -14,7 +14,7 @@ from torchot._backends.base import Backend, Limit, Sweeper
 from torchot._backends.fastsum import Unserved
 from torchot._backends.select import fast_summation, select, widen
 from torchot._backends.sharded import ShardedBackend
-from torchot._geometry.base import Geometry
+from torchot._geometry.base import Geometry, Survey
 from torchot._geometry.sharded import ShardedGeometry
 from torchot._numerics import total, wide_dtype
 from torchot._problem import Solution, Term
@@ -67,7 +67,7 @@ class SemiDualSolver(Solver):
         spec, start = term.spec, None
         if not spec.entropic:
             has_semi_dual = spec.balanced and not spec.classes and not self.dual
-            program = partial(_program, self._plain(), QUADRATIC) if has_semi_dual else None
+            program = partial(self._program, spec) if has_semi_dual else None
             return solve_sparse(self, program, spec.max_iter or self._default_max_iter, term, backend, geometry)
         may_sync = spec.tol > 0 and (spec.max_iter or self._default_max_iter) > _LEAST_MULTISCALE_ITER
         if may_sync and self._anneals() and term.start.shape[1] == 0:
@@ -92,7 +92,10 @@ class SemiDualSolver(Solver):
         measures = _measures(term)
         may_sync = spec.tol > 0 or geometry.device.type == "cpu"
         may_widen = may_sync and geometry.dtype != wide_dtype(geometry.device)
-        givens = solver._givens(term, backend, geometry, measures, max_iter, may_widen)
+        warm = term.start.shape[1] > 0
+        g = term.start if warm else solver._cold_start(measures.b, term.reg)
+        givens = solver._givens(g, term.reg, geometry.survey(term.reg), max_iter, spec.tol, geometry.dtype, may_widen)
+        givens = givens._replace(warm_reg=term.reg if warm else 0, rounding=2 * backend.sum_error)
         if start is not None:
             givens = givens._replace(g=start[0], warm_reg=term.reg if spec.symmetric else start[1])
         with watching(term, partial(_true_value, term, measures), max_iter) as watch:
@@ -119,32 +122,25 @@ class SemiDualSolver(Solver):
         return Solution.of(f, state.g, shift, value, state.error, converged, n_iter, route)
 
     def _givens(
-        self, term: Term, backend: Backend, geometry: Geometry, measures: Measures, max_iter: int, may_widen: bool
+        self, g: Any, reg: Any, survey: Survey, max_iter: int, tol: float, dtype: torch.dtype, may_widen: bool
     ) -> Givens:
-        reg, tol = term.reg, term.spec.tol
-        spread, cancellation = geometry.survey(reg)
-        warm = term.start.shape[1] > 0
+        """For a cold start on an exact backend."""
+        most_cooling = COOLING**-MOST_STAGES if self._anneals() and max_iter > 1 else 1
+        eps, noise_limit = torch.finfo(dtype).eps / 2, (tol or 1e-3) / 3 if may_widen else math.inf
         return Givens(
-            g=term.start if warm else self._cold_start(measures.b, reg),
-            reg=reg,
-            spread=spread,
-            warm_reg=reg if warm else 0,
-            most_cooling=COOLING**-MOST_STAGES if self._anneals() and max_iter > 1 else 1,
-            n_iter=0,
-            max_iter=max_iter,
-            tol=tol,
-            eps=torch.finfo(geometry.dtype).eps / 2,
-            rounding=2 * backend.sum_error,
-            cancellation=cancellation,
-            noise_limit=(tol or 1e-3) / 3 if may_widen else math.inf,
-        )
+            g, reg, survey.spread, warm_reg=0, most_cooling=most_cooling, n_iter=0, max_iter=max_iter, tol=tol,
+            eps=eps, rounding=0, cancellation=survey.cancellation, noise_limit=noise_limit,
+        )  # fmt: skip
+
+    def _program(self, spec: Spec) -> Program:
+        return _program(self._plain(), (spec.penalties[0].kind, spec.penalties[1].kind) if spec.entropic else QUADRATIC)
 
     def _run(
         self, term: Term, backend: Backend, geometry: Geometry, measures: Measures, givens: Givens, watch: Any
     ) -> tuple[Tensor, State]:
         kinds = (term.spec.penalties[0].kind, term.spec.penalties[1].kind)
         limit = Limit(givens.max_iter, givens.tol > 0)
-        if watch is None and self._recordable and backend.runs(geometry, program := _program(self._plain(), kinds)):
+        if watch is None and self._recordable and backend.runs(geometry, program := self._program(term.spec)):
             soft, *state = backend.run(geometry, program, (*measures, *givens), limit)
             return soft, State(*state)
         if isinstance(backend, ShardedBackend) and self._recordable and not term.spec.symmetric:

@@ -1,8 +1,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,11 +20,15 @@ from torchot._spec import Spec
 from torchot._warnings import warn
 from torchot.solvers._base import Solver, solver_from_plain
 from torchot.solvers._line import is_sortable, monotone_plan
+from torchot.solvers._networks import Found, Networks
 from torchot.solvers._progress import reporting
 from torchot.solvers._sparse import complete
 
-# Up to this many pairs, scanning the matrix beats an entropic start.
+# Up to this many pairs, the networks scan the matrix themselves.
 _SCANNED_PAIRS = 400_000
+# An entropic guess saves most pivots. It pays from this many pairs in an item and, for torch's calls, in the batch.
+GUESSED_PAIRS, _GUESSED_BATCH_PAIRS = 2500, 16_000
+GUESS_TOL, GUESS_ITER = 0.03, 300
 _FIRST_CANDIDATES, _LATER_CANDIDATES = 10, 4  # for each point
 
 
@@ -60,10 +64,10 @@ class Exact(Solver):
             f, g, pairs, masses = monotone_plan(wide, a, b)
             n_iter, optimal = torch.zeros_like(spread, dtype=torch.int64), spread >= 0
         else:
-            networks = _Networks(term, backend, wide, a, b, spread)
+            rounds = _Rounds(term, backend, wide, a, b, spread)
             with reporting(spec, None) as report:
-                networks.solve(geometry, report)
-            f, g, pairs, masses, value, error, n_iter, optimal = networks.state()
+                rounds.solve(geometry, report)
+            f, g, pairs, masses, value, error, n_iter, optimal = rounds.state()
         f, g = complete(term, backend, wide, f, g)
         if is_sorted or not spec.balanced:
             value, error = _judge(spec, wide, a, b, f, g, pairs, masses)
@@ -103,52 +107,46 @@ def _report_failure(spec: Spec, converged: Tensor, optimal: Tensor, error: Tenso
     warn(f"the exact solve{place} did not converge: marginal error {reached:.2e}, against tol={spec.tol:g}. {advice}")
 
 
+def guessing_reg(spread: Any, geometry: Geometry) -> Any:
+    return spread / (2 * max(geometry.n, geometry.m))
+
+
 def _on_host(tensor: Tensor) -> Tensor:
     return tensor.cpu().double().contiguous()
 
 
-class _Networks:
-    """The compiled networks of a batch, and the host arrays that they write."""
+class _Rounds:
+    """Finds the candidate pairs with the backend, wherever that runs, and offers them to the networks."""
 
     def __init__(self, term: Term, backend: Backend, geometry: Geometry, a: Tensor, b: Tensor, spread: Tensor) -> None:
         host = cpu_backend()
         if isinstance(host, str):
             raise RuntimeError(f"method 'exact' cannot run: {host}. method='admm' and accuracy= need no compiler.")
-        self.term, self.backend, self.geometry, self.settings = term, backend, geometry, host.settings()
-        batch, n, m, spec = geometry.batch, geometry.n, geometry.m, term.spec
-        self.weights, self.inputs = (a, b), [_on_host(tensor) for tensor in (a, b, spread)]
-        sizes = (n, m, n + m, n + m, 1, 1, 1, 1)
-        self.outputs = [
-            torch.from_numpy(np.zeros((batch, size), kind)) for size, kind in zip(sizes, "ddqdddq?", strict=True)
-        ]
-        self.f, self.g = self.outputs[:2]
-        sides = [(w.shape[1], w.data_ptr(), *penalty) for w, penalty in zip(self.inputs, spec.penalties, strict=False)]
-        arrays = [tensor.data_ptr() for tensor in (self.f, self.g, self.inputs[2], *self.outputs[2:])]
-        most_pivots = min(spec.max_iter or 1000 * (n + m) + 10_000, 2**62)
-        self.compiled = host.module.Networks(batch, *sides, spec.tol, most_pivots, arrays)
+        self.term, self.backend, self.geometry, self.weights = term, backend, geometry, (a, b)
+        self.networks = Networks(host, term.spec, *(_on_host(x).numpy(force=True) for x in (a, b, spread)))
+        self.found = Found(*map(torch.from_numpy, self.networks.found))
 
-    def state(self) -> list[Tensor]:
-        """f, g, the pairs, their masses, their cost, the error, the pivots, and whether it is optimal."""
+    def state(self) -> Found:
         like = self.term.reg
-        if like.is_cpu and like.dtype == torch.float64:
-            return self.outputs
-        return [x.to(like.device, like.dtype if x.is_floating_point() else None) for x in self.outputs]
+        return Found(*(x.to(like.device, like.dtype if x.is_floating_point() else None) for x in self.found))
 
     def solve(self, narrow: Geometry, report: Callable[..., None] | None) -> None:
-        geometry, backend, start = self.geometry, self.backend, self.term.start
-        is_small = geometry.n * geometry.m <= min(_SCANNED_PAIRS, memory_budget() // 8 // geometry.batch)
-        if is_small:
+        geometry, backend, start, guess = self.geometry, self.backend, self.term.start, self.found
+        if (pairs := geometry.n * geometry.m) <= min(_SCANNED_PAIRS, memory_budget() // 8 // geometry.batch):
             costs = _on_host(backend.costs(geometry) if geometry.stored is None else geometry.stored)
             if start.numel():
-                self.g.copy_(start)
-            self.compiled.solve(self.settings, costs.data_ptr())
+                guess.g.copy_(start)
+            elif self.term.spec.balanced and pairs >= GUESSED_PAIRS and geometry.batch * pairs >= _GUESSED_BATCH_PAIRS:
+                guess.g.copy_(self._entropic_g(narrow, GUESS_TOL).nan_to_num(0, 0, 0))
+            self.networks.solve(costs)
             self._report(report)
             return
         rows, columns = self.term.spec.taking_part(*self.weights)
-        g = torch.where(columns, (start if start.numel() else self._entropic_g(narrow)).nan_to_num(0, 0, 0), -math.inf)
+        g = start if start.numel() else self._entropic_g(narrow, GUESS_TOL / 3)
+        g = torch.where(columns, g.nan_to_num(0, 0, 0), -math.inf)
         f = torch.where(rows, backend.hardmin(geometry, g).nan_to_num(0, 0, 0), -math.inf)
         g = torch.where(columns, backend.hardmin(geometry.transposed(), f).nan_to_num(0, 0, 0), -math.inf)
-        self.f.copy_(f), self.g.copy_(g)
+        guess.f.copy_(f), guess.g.copy_(g)
         goes_on = self._improve(f, g, _FIRST_CANDIDATES)
         while goes_on:
             self._report(report)
@@ -162,16 +160,16 @@ class _Networks:
             potentials = (side.nan_to_num(math.nan, math.inf, 0) for side in found[:2])
             report(pivots, *_judge(self.term.spec, self.geometry, *self.weights, *potentials, *found[2:]))
 
-    def _entropic_g(self, geometry: Geometry) -> Tensor:
+    def _entropic_g(self, geometry: Geometry, tol: float) -> Tensor:
         """Only a guess, so a quadratic penalty may stand in as the KL one that curves alike."""
         term, spec = self.term, self.term.spec
         # Stored costs show their true range, where clouds give only a bound on it.
         known = geometry if self.geometry.stored is None else MatrixGeometry(self.geometry.stored)
         spread = known.survey(torch.full_like(term.reg, 1e10)).spread
-        reg = torch.where(spread > 0, spread, 1) / (2 * max(geometry.n, geometry.m))
+        reg = guessing_reg(torch.where(spread > 0, spread, 1), geometry)
         penalties = tuple(Penalty(KL, p.rho / geometry.n) if p.kind == L2 else p for p in spec.penalties)
         own = replace(
-            spec, reg_type="KL", penalties=penalties, tol=1e-2, max_iter=300, symmetric=False, quiet=True,  # type: ignore[arg-type]
+            spec, reg_type="KL", penalties=penalties, tol=tol, max_iter=GUESS_ITER, symmetric=False, quiet=True,  # type: ignore[arg-type]
             verbose=False, callback=None,
         )  # fmt: skip
         found = solver_from_plain(("fista",))._solve(term._replace(spec=own, reg=reg), self.backend, known)
@@ -185,5 +183,4 @@ class _Networks:
         i, j = (torch.arange(size, device=f.device)[:, None] for size in (n, m))
         found = [torch.where(columns < 0, -1, i * m + columns), torch.where(rows < 0, -1, rows * m + j)]
         pairs = torch.cat([side.mT.flatten(1) for side in found], 1)
-        costs, pairs = _on_host(Entries.of(pairs, n, m).costs(geometry)), pairs.cpu().contiguous()
-        return self.compiled.improve(self.settings, pairs.data_ptr(), costs.data_ptr(), pairs.shape[1])
+        return self.networks.improve(pairs.cpu().contiguous(), _on_host(Entries.of(pairs, n, m).costs(geometry)))
