@@ -21,9 +21,7 @@ def _loss_row(name: str, clouds: tuple[np.ndarray, np.ndarray], reg: float, targ
 
     def entry(label: str, loss: Callable[[Tensor, Tensor], Tensor], factor: float) -> Entry:
         return Entry(
-            label,
-            lambda: torch.autograd.grad(loss(x, y), x)[0],
-            lambda found: relative_error(factor * found, truth),
+            label, lambda: torch.autograd.grad(loss(x, y), x)[0], lambda found: relative_error(factor * found, truth)
         )
 
     # GeomLoss halves the cost.

@@ -67,12 +67,7 @@ def _trial(entry: Entry, warm_up: bool) -> tuple[float, float]:
 
 
 def race(
-    workload: str,
-    ours: Entry,
-    peers: Sequence[Entry],
-    accuracy: float,
-    target: float | None,
-    rough_peer: bool = False,
+    workload: str, ours: Entry, peers: Sequence[Entry], accuracy: float, target: float | None, rough_peer: bool = False
 ) -> Row:
     """Against the fastest peer that reaches ``accuracy``; a ``rough_peer`` need not reach it."""
     print(workload, flush=True)
@@ -92,10 +87,7 @@ def race(
 
 
 def table(rows: Sequence[Row]) -> str:
-    lines = [
-        "| workload | torchot s | error | fastest peer | its s | its error | ratio | target |",
-        "| --- " * 8 + "|",
-    ]
+    lines = ["| workload | torchot s | error | fastest peer | its s | its error | ratio | target |", "| --- " * 8 + "|"]
     for row in rows:
         target = "" if row.target is None else f"{row.target:g}×"
         lines.append(

@@ -18,16 +18,7 @@ from torchot._penalties import EXACT, KL, L2
 
 pytestmark = pytest.mark.threaded
 
-SIZES = [
-    (1, 1, 1),
-    (1, 1, 300),
-    (1, 290, 1),
-    (3, 5, 17),
-    (2, 33, 31),
-    (1, 63, 129),
-    (2, 130, 65),
-    (1, 257, 260),
-]
+SIZES = [(1, 1, 1), (1, 1, 300), (1, 290, 1), (3, 5, 17), (2, 33, 31), (1, 63, 129), (2, 130, 65), (1, 257, 260)]
 COSTS = [("matrix", 0), ("transposed", 0), *((m, 3) for m in reference.METRICS)]
 COSTS += [("sqeuclidean", dim) for dim in (1, 2, 9, 17, 40)] + [("euclidean", 33), ("cityblock", 19)]
 CASES = [(size, ("sqeuclidean", 3)) for size in SIZES] + [(size, ("matrix", 0)) for size in SIZES]
@@ -96,17 +87,9 @@ def check_reductions(case, widths=((1, 0), (3, 1), (5, 2), (19, 0))):
     case.check_sweep(backend.sweeper(geometry, case.a, case.b), case.g, case.reg)
     for width, power in widths:
         right = torch.rand(geometry.batch, geometry.m, width, dtype=geometry.dtype) - 0.2
-        close(
-            backend.product(geometry, gibbs, right, power),
-            case.plan * case.costs**power @ right.double(),
-            tolerance,
-        )
+        close(backend.product(geometry, gibbs, right, power), case.plan * case.costs**power @ right.double(), tolerance)
     left = torch.rand(geometry.batch, geometry.n, 2, dtype=geometry.dtype)
-    close(
-        backend.product(geometry.transposed(), gibbs.transposed(), left),
-        case.plan.mT @ left.double(),
-        tolerance,
-    )
+    close(backend.product(geometry.transposed(), gibbs.transposed(), left), case.plan.mT @ left.double(), tolerance)
 
 
 def check_pull_back(case, widths=((1, 0), (3, 1), (2, 2))):

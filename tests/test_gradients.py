@@ -11,17 +11,7 @@ from tests import reference
 from tests.reference import close
 from torchot import solve, solve_sample
 
-OUTPUTS = [
-    "value",
-    "value_linear",
-    "plan",
-    "potentials",
-    "marginal_a",
-    "marginal_b",
-    "a_to_b",
-    "b_to_a",
-    "operator",
-]
+OUTPUTS = ["value", "value_linear", "plan", "potentials", "marginal_a", "marginal_b", "a_to_b", "b_to_a", "operator"]
 PROBLEMS = {
     "balanced": {},
     "entropy": {"reg_type": "entropy"},
@@ -74,12 +64,7 @@ def test_a_batch_of_matrices_with_other_masses(backend, name):
     def function(M, a, b, reg):
         return getattr(solve(M, a, b, reg, tol=1e-13, backend=backend), name)
 
-    tensors = (
-        torch.rand(2, 3, 4),
-        3 * reference.weights(3),
-        3 * reference.weights(2, 4),
-        torch.tensor([0.2, 0.4]),
-    )
+    tensors = (torch.rand(2, 3, 4), 3 * reference.weights(3), 3 * reference.weights(2, 4), torch.tensor([0.2, 0.4]))
     tensors = [t.double().requires_grad_() for t in tensors]
     assert gradcheck(function, tensors, atol=1e-6, fast_mode=backend == "dense")
     assert gradgradcheck(function, tensors, atol=1e-6, fast_mode=True)

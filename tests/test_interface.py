@@ -93,11 +93,7 @@ def test_lists_of_clouds_are_a_batch(backend, dim, options):
     result = solve_sample(xs, ys, a, b, **options)
     for k, item in enumerate(items):
         alone = solve_sample(*item, **options)
-        (
-            close(result.plan[k], alone.plan),
-            close(result.a_to_b[k], alone.a_to_b),
-            close(result.value[k], alone.value),
-        )
+        close(result.plan[k], alone.plan), close(result.a_to_b[k], alone.a_to_b), close(result.value[k], alone.value)
         close((result.plan_operator @ ys)[k], alone.plan @ ys[k])
         gradients = (torch.autograd.grad(value, item, retain_graph=True) for value in (result.value[k], alone.value))
         for found, expected in zip(*gradients, strict=True):
@@ -153,11 +149,7 @@ def test_unchecked_nan_stays_in_its_item(backend, spoiled):
 
 def test_lazy_outputs_describe_the_inputs_as_they_were():
     x, y, M = torch.rand(4, 2, requires_grad=True), torch.rand(5, 2), torch.rand(4, 5)
-    expected, result, from_matrix = (
-        solve_sample(x, y, reg=0.1).plan,
-        solve_sample(x, y, reg=0.1),
-        solve(M, reg=0.1),
-    )
+    expected, result, from_matrix = solve_sample(x, y, reg=0.1).plan, solve_sample(x, y, reg=0.1), solve(M, reg=0.1)
     with torch.no_grad():
         x.add_(torch.rand(4, 2)), M.mul_(2)
         close(result.plan, expected, 1e-5)

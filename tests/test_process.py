@@ -71,11 +71,7 @@ def test_indices_past_two_to_the_31():
     # Pages that are never written take no memory, so only the last row is real.
     rows = torch.empty(2**31 + 64).as_strided((1, 2, 40), (0, 2**31 + 8, 1))
     rows.copy_(torch.rand(1, 2, 40))
-    close(
-        solve(rows, reg=0.1, backend="native").plan,
-        solve(rows.contiguous(), reg=0.1, backend="dense").plan,
-        1e-4,
-    )
+    close(solve(rows, reg=0.1, backend="native").plan, solve(rows.contiguous(), reg=0.1, backend="dense").plan, 1e-4)
     n = 46_500  # n² > 2³¹
     geometry = Matrix().bind([torch.arange(2.0 * n).as_strided((1, n, n), (0, 1, 1))])
     minima = select("native", geometry).hardmin(geometry, 2 * torch.arange(n).double()[None])

@@ -20,10 +20,7 @@ def problems(draw):
 def test_swapping_and_permuting_the_sides(problem):
     (x, y, a, b), options = problem
     order = torch.randperm(len(x))
-    close(
-        solve_sample(y, x[order], b, a[order], **options).plan.T,
-        solve_sample(x, y, a, b, **options).plan[order],
-    )
+    close(solve_sample(y, x[order], b, a[order], **options).plan.T, solve_sample(x, y, a, b, **options).plan[order])
 
 
 @given(problems(), st.floats(-6, 6), st.floats(-100, 100))

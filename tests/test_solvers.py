@@ -134,13 +134,7 @@ def test_kl_penalties_against_pot(backend, method, rho):
 def test_a_relaxed_plan_is_stationary_for_its_stated_objective(backend, method, reg_type, kind, rho):
     M, a, b = problem(6, 8)
     a, b, reg = 1.5 * a, 0.8 * b, 0.1
-    options = {
-        "unbalanced": rho,
-        "unbalanced_type": kind,
-        "reg_type": reg_type,
-        "method": method,
-        "backend": backend,
-    }
+    options = {"unbalanced": rho, "unbalanced_type": kind, "reg_type": reg_type, "method": method, "backend": backend}
     result = solve(M, a, b, reg, tol=1e-11, **options)
     plan = result.plan.clone().requires_grad_()
     value = (plan * M).sum() + reg * (

@@ -57,10 +57,7 @@ def value_and_gradient(function, x, y):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_one_graph_serves_every_step(name):
     torch._dynamo.reset()
-    function, counter = (
-        FUNCTIONS[name](),
-        CompileCounterWithBackend("inductor" if name == "loss" else "aot_eager"),
-    )
+    function, counter = FUNCTIONS[name](), CompileCounterWithBackend("inductor" if name == "loss" else "aot_eager")
     compiled = torch.compile(function, fullgraph=True, backend=counter)
     for _ in range(3):
         x, y = torch.rand(5, 2), torch.rand(6, 2)
@@ -88,9 +85,7 @@ def test_vmap_of_grad(name):
     expected = torch.stack([value_and_gradient(function, item, y)[1:] for item in x])
     close(torch.vmap(torch.func.grad(function), (0, None))(x, y).flatten(1), expected, 1e-3)
     close(
-        value_and_gradient(lambda p, q: torch.vmap(function, (0, None))(p, q).sum(), x, y)[1:],
-        expected.flatten(),
-        1e-3,
+        value_and_gradient(lambda p, q: torch.vmap(function, (0, None))(p, q).sum(), x, y)[1:], expected.flatten(), 1e-3
     )
 
 
@@ -104,12 +99,12 @@ def test_jacobians_and_hessians_by_torch_func():
 def test_opcheck_on_every_kernel():
     calls = {}
 
-    x, y = torch.rand(5, 20, requires_grad=True), torch.rand(6, 20)
+    x, y = torch.rand(2, 5, 20, requires_grad=True), torch.rand(2, 6, 20)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("torchot._autograd.kernel.is_transformed", lambda: True)
         patch.setattr(torch.ops.torchot, "kernel", _recording(torch.ops.torchot.kernel, calls))
         result = solve_sample(x, y, reg=0.5)
-        (result.plan.square().sum() + result.value_linear).backward()
+        (result.plan.square().sum() + result.value_linear.sum()).backward()
     assert len(calls) >= 7
     for arguments in calls.values():
         torch.library.opcheck(torch.ops.torchot.kernel.default, arguments)
@@ -164,11 +159,7 @@ def test_a_result_can_be_saved(metric, monkeypatch):
     )
     file = io.BytesIO()
     torch.save(result, file)
-    for loaded in (
-        torch.load(io.BytesIO(file.getvalue())),
-        pickle.loads(pickle.dumps(result)),
-        copy.deepcopy(result),
-    ):
+    for loaded in (torch.load(io.BytesIO(file.getvalue())), pickle.loads(pickle.dumps(result)), copy.deepcopy(result)):
         for name in ("value", "value_linear", "plan", "a_to_b", "converged", "n_iter", "marginal_error"):
             close(getattr(loaded, name), getattr(result, name), 1e-5)
         assert (loaded.method, loaded.backend) == (result.method, result.backend)

@@ -3,7 +3,7 @@
 from torchot import color, compat, costs, da, nn, solvers
 from torchot._api import solve, solve_sample
 from torchot._backends.select import backends
-from torchot._barycenter import barycenter, barycenter_grid
+from torchot._barycenter_api import barycenter, barycenter_grid
 from torchot._grid_api import solve_grid
 from torchot._pairwise import pairwise
 from torchot._regularisers import GroupLasso

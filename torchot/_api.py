@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchot._arguments import flag
 from torchot._build import Builder, Side, TermCost
 from torchot._data import Argument, Data, read
 from torchot._direct import solve_directly
@@ -13,7 +14,7 @@ from torchot._distributed import agreement
 from torchot._geometry.clouds import Clouds
 from torchot._geometry.function import CostFunction, function_cost
 from torchot._geometry.matrix import Matrix
-from torchot._options import Options, Unbalanced, flag, read_metric
+from torchot._options import Options, Unbalanced, read_metric
 from torchot._result import OTResult
 from torchot._spec import Callback
 from torchot._transforms import is_transformed

@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchot._arguments import number
 from torchot._data import Argument, common_batch_shape, common_device, common_dtype, read
 from torchot._distributed import Agreement, Shard, fingerprint
 from torchot._geometry.base import Form
 from torchot._geometry.matrix import Matrix
 from torchot._geometry.sharded import Sharded
 from torchot._numerics import device_memory, wide_dtype
-from torchot._options import Options, number
+from torchot._options import Options
 from torchot._problem import Layout, Problem, Term
 from torchot._result import OTResult
 from torchot._spec import Spec

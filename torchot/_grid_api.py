@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchot._api import Reg
+from torchot._arguments import count, flag, number
 from torchot._build import Builder, Side, TermCost
 from torchot._data import Argument, Data, read
 from torchot._geometry.base import Form
@@ -13,7 +14,7 @@ from torchot._geometry.clouds import Clouds
 from torchot._geometry.grid import Axis, Grid, grid_points
 from torchot._geometry.matrix import Matrix
 from torchot._geometry.metrics import NAMED_METRICS
-from torchot._options import Options, Unbalanced, count, flag, number
+from torchot._options import Options, Unbalanced
 from torchot._result import OTResult
 from torchot._spec import Callback
 from torchot.solvers._base import Solver

@@ -3,11 +3,11 @@
 import importlib.util
 import math
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import torch
 
+from torchot._arguments import choice, count, flag, number
 from torchot._backends.select import NAMES
 from torchot._geometry.base import Form
 from torchot._geometry.metrics import NAMED_METRICS, Metric, power_metric
@@ -29,37 +29,6 @@ _METHODS: Mapping[str, Solver] = {
     "exact": Exact(),
 }
 _HAS_SIMPLEX = importlib.util.find_spec("torchot._cpu") is not None
-
-
-def choice(name: str, value: Any, accepted: Sequence[str], other: str = "") -> str:
-    if isinstance(value, str) and value in accepted:
-        return value
-    kind = ValueError if isinstance(value, str) else TypeError
-    raise kind(f"{name} is {value!r}; it must be one of {', '.join(map(repr, accepted))}{other}")
-
-
-def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool):
-        raise TypeError(f"{name} is {value!r}; it must be True or False")
-    return value
-
-
-def number(name: str, value: Any, accepted: str, *, zero: bool = False, infinite: bool = False) -> float:
-    """A positive, finite number, unless ``zero`` or ``infinite`` is allowed."""
-    if isinstance(value, bool) or not isinstance(value, (float, int, Real)):
-        raise TypeError(f"{name} is {value!r}; it must be {accepted}")
-    value = float(value)
-    if not ((value > 0 or (zero and value == 0)) and (infinite or value < math.inf)):
-        raise ValueError(f"{name} is {value}; it must be {accepted}")
-    return value
-
-
-def count(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, (int, Integral)):
-        raise TypeError(f"{name} is {value!r}; it must be a whole number")
-    if value < 1:
-        raise ValueError(f"{name} is {value}; it must be at least 1")
-    return int(value)
 
 
 def read_metric(metric: Any) -> Metric | None:
@@ -92,6 +61,13 @@ class Options(NamedTuple):
     callback: Callback | None = None
     process_group: Any = None
     accuracy: float | None = None
+
+    @staticmethod
+    def of_keywords(options: dict[str, Any]) -> "Options":
+        """For an application, which solves many problems or a derived one, and so takes no start and no group."""
+        if unknown := set(options) - (set(Options._fields) - {"potentials_init", "process_group"}):
+            raise TypeError(f"{min(unknown)} is not an option here; see the keyword arguments of solve")
+        return Options(**options)
 
     def penalties(self) -> tuple[Penalty, Penalty]:
         kind = KL if choice("unbalanced_type", self.unbalanced_type, ("KL", "L2")) == "KL" else L2

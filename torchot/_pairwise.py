@@ -7,14 +7,15 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchot._api import solve_clouds
+from torchot._arguments import flag
 from torchot._build import Builder, Side
 from torchot._checks import check_weights
 from torchot._data import Argument, Data, read
 from torchot._distributed import Shard, agreement, fingerprint
-from torchot._geometry.clouds import check_points
+from torchot._geometry.clouds import LOW_DIMENSION, check_points
 from torchot._geometry.function import CostFunction
 from torchot._numerics import memory_budget, total
-from torchot._options import Options, Unbalanced, flag, read_metric
+from torchot._options import Options, Unbalanced, read_metric
 from torchot._penalties import L2
 from torchot._regularisers import GroupLasso
 from torchot._spec import Callback
@@ -34,10 +35,7 @@ class _Collection(NamedTuple):
     counts: list[int]
 
     def take(self, members: list[int]) -> tuple[Argument, Tensor]:
-        longest, index = (
-            max(self.counts[k] for k in members),
-            torch.tensor(members, device=self.points.device),
-        )
+        longest, index = max(self.counts[k] for k in members), torch.tensor(members, device=self.points.device)
         points = self.points[:, :longest].index_select(0, index)
         return Argument(self.name, points, 2, True, True), self.weights[:, :longest].index_select(0, index)
 
@@ -178,12 +176,8 @@ class _PairSolver(NamedTuple):
 
         (n, dim), m = xs.points.shape[1:], ys.points.shape[1]
         pair_bytes = (n + m) * (_STATE_BYTES + 2 * dim * xs.points.element_size())
-        if (
-            read_metric(self.metric) is None
-            or dim > 16
-            or self.options.backend == "dense"
-            or self.options.method == "admm"
-        ):
+        has_formula = read_metric(self.metric) is not None and dim <= LOW_DIMENSION
+        if not has_formula or self.options.backend == "dense" or self.options.method == "admm":
             pair_bytes += n * m * xs.points.element_size()  # the costs may be stored
         size = max(1, memory_budget() // _KEPT_CHUNKS // pair_bytes)
         repeats = torch.is_grad_enabled() and len(i) > _KEPT_CHUNKS * size and not is_transformed()

@@ -1,10 +1,11 @@
 """Regularisers with settings of their own, for the ``reg_type`` argument."""
 
-import math
 from typing import Any
 
 import numpy as np
 from torch import Tensor
+
+from torchot._arguments import number
 
 
 class GroupLasso:
@@ -20,11 +21,7 @@ class GroupLasso:
     """
 
     def __init__(self, labels: Any, strength: float) -> None:
-        if isinstance(strength, bool) or not isinstance(strength, (int, float, np.floating)):
-            raise TypeError(f"strength is {strength!r}; it must be a number")
-        if not 0 <= strength < math.inf:
-            raise ValueError(f"strength is {strength}; it must be finite and not negative")
-        self.labels, self.strength = labels, float(strength)
+        self.labels, self.strength = labels, number("strength", strength, "a finite number, zero or above", zero=True)
         self._classes: tuple[int, ...] | None = None
         if labels is not None:
             array = np.asarray(labels.detach().cpu() if isinstance(labels, Tensor) else labels)

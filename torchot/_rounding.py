@@ -8,7 +8,7 @@ from torchot._build import Builder, Side
 from torchot._certificates import rounding
 from torchot._checks import check_balance, check_weights
 from torchot._data import Data, read
-from torchot._linear import Products
+from torchot._linear import matrix_products
 from torchot._numerics import total
 from torchot._options import Options
 from torchot._transforms import is_transformed
@@ -31,7 +31,7 @@ def round_plan(P: Data, a: Data | None, b: Data | None) -> Any:
         check_balance(check_weights("a", rows), check_weights("b", columns))
         if (bad := ~(plan >= 0) | plan.isinf()).any():
             raise ValueError(f"P holds {plan[bad][0].item()}; a plan must be finite and not negative")
-    products = Products(lambda w: (plan * w[:, None]).sum(2), lambda w: (plan * w[..., None]).sum(1))
+    products = matrix_products(plan)
     left, right, gaps, shares = rounding(products, rows, columns * (total(rows) / total(columns)))
     rounded = torch.addcmul(plan * left[..., None] * right[:, None], gaps[..., None], shares[:, None]).to(builder.dtype)
     if given.sizes is not None:

@@ -77,7 +77,7 @@ class Spec:
         penalties = ((rows.kind, rows.rho), (columns.kind, columns.rho))
         options = (self.tol, self.max_iter, self.check, self.verbose, self.uniform, self.symmetric, self.wide)
         later = (self.accuracy, self.strength, self.classes)
-        return (self.form.plain(), self.solver, self.backend, self.reg_type, penalties, *options, *later)
+        return self.form.plain(), self.solver, self.backend, self.reg_type, penalties, *options, *later
 
 
 def spec_from_plain(plain: Sequence[Any]) -> Spec:

@@ -1,4 +1,12 @@
+"""What the package needs to know of compilers, tracers and ``torch.func``."""
+
+from collections.abc import Callable
+from typing import Any
+
 import torch
+
+# Functions of plain values and tensors, for ``_compile.call_unread``.
+UNREAD: dict[str, Callable[..., Any]] = {}
 
 
 def is_transformed() -> bool:

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchot._api import Reg, solve_sample
+from torchot._arguments import count
 from torchot._data import Data, to_tensor
 from torchot._geometry.cells import merge
 from torchot._neighbours import nearest
 from torchot._numerics import wide_dtype
-from torchot._options import count
 
 __all__ = ["transfer"]
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchot._api import solve_sample
-from torchot._options import flag, number
+from torchot._arguments import flag, number
 from torchot._result import OTResult
 from torchot.costs import Power
 
@@ -54,20 +54,11 @@ class SamplesLoss(torch.nn.Module):
             raise ValueError(f"loss is {loss!r}; it must be 'sinkhorn'")
         if cost is not None and not callable(cost):
             raise TypeError(f"cost is {cost!r}; it must be a function of two batches of points, not a KeOps formula")
-        self.loss, self.p, self.blur = (
-            loss,
-            number("p", p, "a positive number"),
-            number("blur", blur, "a positive number"),
-        )
+        self.p, self.blur = number("p", p, "a positive number"), number("blur", blur, "a positive number")
         self.reach = None if reach is None else number("reach", reach, "a positive number or None", infinite=True)
         self.cost, self.debias, self.potentials = cost, flag("debias", debias), flag("potentials", potentials)
-        self.diameter, self.scaling, self.truncate, self.cluster_scale = (
-            diameter,
-            scaling,
-            truncate,
-            cluster_scale,
-        )
-        self.verbose, self.backend = verbose, backend
+        self.diameter, self.scaling, self.truncate, self.cluster_scale = diameter, scaling, truncate, cluster_scale
+        self.loss, self.verbose, self.backend = loss, verbose, backend
 
     @property
     def _unit(self) -> float:
@@ -87,18 +78,16 @@ class SamplesLoss(torch.nn.Module):
             raise ValueError(
                 f"SamplesLoss takes (x, y), (α, x, β, y) or (l_x, α, x, l_y, β, y), not {len(args)} arguments"
             )
-        alpha, x, beta, y = (
-            (None, args[0], None, args[1]) if len(args) == 2 else (*args[: len(args) // 2][-2:], *args[-2:])
-        )
+        half = len(args) // 2
+        x, y = args[half - 1], args[-1]
+        alpha, beta = (args[half - 2], args[-2]) if half > 1 else (None, None)
         a, b = _flat_weights(alpha, x), _flat_weights(beta, y)
         result = self._solve(x, y, a, b, self.debias and not self.potentials)
         if self.potentials:
             f, g = result.potentials
             if self.debias:
-                f, g = (
-                    f - self._solve(x, x, a, a, False).potentials[0],
-                    g - self._solve(y, y, b, b, False).potentials[1],
-                )
+                f = f - self._solve(x, x, a, a, False).potentials[0]
+                g = g - self._solve(y, y, b, b, False).potentials[1]
             return tuple(
                 (potential if like is None else potential.view_as(like)) / self._unit
                 for potential, like in ((f, alpha), (g, beta))
@@ -113,6 +102,6 @@ class SamplesLoss(torch.nn.Module):
 
 def _flat_weights(weights: Tensor | None, points: Tensor) -> Tensor | None:
     """GeomLoss also takes weights as a column."""
-    return (
-        weights[..., 0] if weights is not None and weights.ndim == points.ndim and weights.shape[-1] == 1 else weights
-    )
+    if weights is not None and weights.ndim == points.ndim and weights.shape[-1] == 1:
+        return weights[..., 0]
+    return weights

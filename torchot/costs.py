@@ -1,9 +1,9 @@
 """Costs with a parameter, for the ``metric`` argument."""
 
-import math
-
 import torch
 from torch import Tensor
+
+from torchot._arguments import number
 
 __all__ = ["Power"]
 
@@ -23,16 +23,13 @@ class Power(torch.nn.Module):
 
     def __init__(self, p: float | Tensor) -> None:
         super().__init__()
-        if isinstance(p, bool) or not isinstance(p, (int, float, Tensor)):
-            raise TypeError(f"p must be a positive number or a tensor holding one, got {type(p).__name__}")
         if isinstance(p, Tensor) and p.numel() != 1:
-            raise ValueError(f"p must hold one number, got shape {tuple(p.shape)}")
-        if not 0 < p < math.inf:
-            raise ValueError(f"p must be positive and finite, got {p}")
+            raise ValueError(f"p has shape {tuple(p.shape)}; it must hold one number")
+        value = number("p", p.item() if isinstance(p, Tensor) else p, "a positive, finite number, or a tensor of one")
         if isinstance(p, Tensor) and not isinstance(p, torch.nn.Parameter):
             self.register_buffer("p", p)
         else:
-            self.p = p
+            self.p = p if isinstance(p, Tensor) else value
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         squared = (x[..., :, None, :] - y[..., None, :, :]).square().sum(-1)

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchot._api import Reg, solve, solve_sample
+from torchot._arguments import choice, flag
 from torchot._data import Data
 from torchot._geometry.function import CostFunction
-from torchot._geometry.matrix import Matrix
-from torchot._options import Options, Unbalanced, choice, flag, number, read_metric
+from torchot._module import REDUCTIONS, Transport, reduced
+from torchot._options import Options, Unbalanced, read_metric
 from torchot._spec import Callback
 from torchot._transforms import is_transformed
 from torchot.solvers._base import Solver
@@ -17,35 +17,7 @@ from torchot.solvers._base import Solver
 __all__ = ["OTLayer", "OTLoss"]
 
 
-class _Transport(torch.nn.Module):
-    """Keeps reg and the options as attributes, so that parameters among them are registered."""
-
-    reg: Any
-
-    def __init__(self, reg: Reg, options: Options) -> None:
-        super().__init__()
-        options.resolve(
-            Matrix(), torch.float32, True, not (reg is None or (isinstance(reg, (int, float)) and reg == 0))
-        )
-        if isinstance(reg, Tensor) and not isinstance(reg, torch.nn.Parameter):
-            self.register_buffer("reg", reg)
-        else:
-            if isinstance(reg, (int, float, str)):
-                number("reg", reg, "a positive, finite number or a tensor of them", zero=True)
-            self.reg = reg
-        self._option_names = [name for name in options._fields if name != "potentials_init"]
-        for name in self._option_names:
-            setattr(self, name, getattr(options, name))
-
-    def _options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._option_names}
-
-    def extra_repr(self) -> str:
-        changed = [(name, value) for name, value in self._options().items() if value != Options._field_defaults[name]]
-        return ", ".join(f"{name}={value!r}" for name, value in [("reg", self.reg), *changed])
-
-
-class OTLoss(_Transport):
+class OTLoss(Transport):
     """The loss OT(a, b) − ½OT(a, a) − ½OT(b, b) between point clouds; without ``debias``, OT(a, b).
 
     Called on (X_a, X_b, a=None, b=None), shaped as for ``solve_sample``, whose options it takes.
@@ -85,12 +57,8 @@ class OTLoss(_Transport):
         )  # fmt: skip
         super().__init__(reg, options)
         read_metric(metric)
-        self.metric, self.debias, self.warm_start = (
-            metric,
-            flag("debias", debias),
-            flag("warm_start", warm_start),
-        )
-        self.reduction = choice("reduction", reduction, ("mean", "sum", "none"))
+        self.metric, self.debias, self.warm_start = metric, flag("debias", debias), flag("warm_start", warm_start)
+        self.reduction = choice("reduction", reduction, REDUCTIONS)
         if warm_start and tol == 0:
             raise ValueError("warm_start with tol=0 would make the loss depend on earlier calls; give a positive tol")
         self._last: tuple[Any, Any] | None = None
@@ -101,21 +69,11 @@ class OTLoss(_Transport):
             key = [_signature(argument) for argument in (X_a, X_b, a, b, self.reg)]
             start = (None, self._last[1]) if self._last is not None and self._last[0] == key else None
         result = solve_sample(
-            X_a,
-            X_b,
-            a,
-            b,
-            self.metric,
-            self.reg,
-            debias=self.debias,
-            potentials_init=start,
-            **self._options(),
+            X_a, X_b, a, b, self.metric, self.reg, debias=self.debias, potentials_init=start, **self._options()
         )
         if key is not None:
             self._last = key, result._last_iterate()
-        if self.reduction == "none" or result.value.ndim == 0:
-            return result.value
-        return result.value.mean() if self.reduction == "mean" else result.value.sum()
+        return reduced(result.value, self.reduction)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_last": None}
@@ -128,7 +86,7 @@ def _signature(argument: Any) -> Any:
     return getattr(argument, "shape", None), getattr(argument, "device", None)
 
 
-class OTLayer(_Transport):
+class OTLayer(Transport):
     """Maps (M, a=None, b=None) to the optimal plan (..., n, m), with its true gradient.
 
     It takes the options of ``solve``. Memory does not grow with the number of iterations.

@@ -67,14 +67,7 @@ def product(
 
 
 def pull_back(
-    cost: Cost,
-    f: Tensor,
-    g: Tensor,
-    reg: Tensor,
-    left: Tensor,
-    right: Tensor,
-    wanted: Sequence[bool],
-    power: int = 0,
+    cost: Cost, f: Tensor, g: Tensor, reg: Tensor, left: Tensor, right: Tensor, wanted: Sequence[bool], power: int = 0
 ) -> list[Tensor | None]:
     """``Backend.pull_back`` for the matrix K."""
     if not any(wanted):
@@ -86,12 +79,7 @@ def pull_back(
 
 
 def softmin(
-    cost: Cost,
-    side: int,
-    potential: Tensor,
-    weights: Sequence[Tensor],
-    reg: Tensor,
-    shift: Tensor | None = None,
+    cost: Cost, side: int, potential: Tensor, weights: Sequence[Tensor], reg: Tensor, shift: Tensor | None = None
 ) -> Tensor:
     """For each point of ``side``, −reg log Σ weights · exp((potential − C) / reg) over the other side.
 
@@ -131,18 +119,8 @@ class _Product(SavesOutput):
         left = left if power else -left / reg[..., None]
         if flipped:
             f, g, left, right = g, f, right, left
-        return (
-            None,
-            None,
-            None,
-            in_f,
-            in_g,
-            in_reg,
-            in_right,
-            None,
-            None,
-            *pull_back(cost, f, g, reg, left, right, wanted, power),
-        )
+        in_cost = pull_back(cost, f, g, reg, left, right, wanted, power)
+        return None, None, None, in_f, in_g, in_reg, in_right, None, None, *in_cost
 
 
 def _unmask(mask: int, count: int) -> list[bool]:

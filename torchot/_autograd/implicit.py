@@ -62,8 +62,7 @@ def _solve_schur(spec: Spec, rhs: Tensor, scale: Tensor, *tensors: Tensor) -> li
 
 def _products(cost: Cost, f: Tensor, g: Tensor, reg: Tensor, a: Tensor, b: Tensor) -> Products:
     return Products(
-        lambda w: a * product(cost, f, g, reg, b * w),
-        lambda w: b * product(cost, g, f, reg, a * w, flipped=True),
+        lambda w: a * product(cost, f, g, reg, b * w), lambda w: b * product(cost, g, f, reg, a * w, flipped=True)
     )
 
 
@@ -128,25 +127,11 @@ class _Potentials(Differentiable):
                 columns.potential(softmin(cost, 1, f, (a, b), reg, shift) + shift, b, reg),
             ]
 
-        return (
-            None,
-            None,
-            None,
-            None,
-            *partial_gradients(sinkhorn_map, problem, ctx.needs_input_grad[4:], adjoints),
-        )
+        return None, None, None, None, *partial_gradients(sinkhorn_map, problem, ctx.needs_input_grad[4:], adjoints)
 
 
 def _adjoints(
-    cost: Cost,
-    in_f: Tensor,
-    in_g: Tensor,
-    f: Tensor,
-    g: Tensor,
-    shift: Tensor,
-    reg: Tensor,
-    a: Tensor,
-    b: Tensor,
+    cost: Cost, in_f: Tensor, in_g: Tensor, f: Tensor, g: Tensor, shift: Tensor, reg: Tensor, a: Tensor, b: Tensor
 ) -> list[Tensor]:
     """Solves (α, β) = (in_f, in_g) + Jᵀ(α, β), for the Jacobian J of the Sinkhorn map."""
     row_penalty, column_penalty = cost.spec.penalties

@@ -185,13 +185,7 @@ class Backend(ABC):
         raise NotImplementedError
 
     def pull_back(
-        self,
-        geometry: Geometry,
-        gibbs: Gibbs,
-        left: Tensor,
-        right: Tensor,
-        power: int,
-        wanted: Sequence[bool],
+        self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int, wanted: Sequence[bool]
     ) -> list[Tensor | None]:
         """The gradients of Σ W · C in the geometry's tensors, for W = ``times_cost_factor`` of P · (left @ rightᵀ)."""
 
@@ -261,37 +255,6 @@ def times_cost_factor(weights: Tensor, costs: Tensor, reg: Tensor, power: int) -
     for order in range(power):
         weights = weighted(weights, costs if order else power - costs / reg.to(costs.dtype))
     return weights
-
-
-def sweeper_by_softmins(
-    softmin: Callable[[Geometry, Tensor, Tensor], Tensor], geometry: Geometry, a: Tensor, b: Tensor, penalty: int
-) -> Sweeper:
-    """The sweep for a backend that cannot fuse it: one softmin along the rows, and one along the columns."""
-    transposed = geometry.transposed()
-
-    def sweep(at: Iterate) -> tuple[Tensor, Tensor]:
-        v = b.log().mul_(at.reg).add_(at.g)
-        f = softmin(geometry, v, at.reg)
-        back = softmin(transposed, at.row_masses(penalty, a, f).log().mul_(at.reg).add_(f), at.reg)
-        return f.masked_fill_(a == 0, 0), v.sub_(back).div_(at.reg).exp_()
-
-    return sweep
-
-
-def pull_back_by_rows(
-    in_rows: Callable[[Geometry, Gibbs, Tensor, Tensor, int], Tensor],
-    geometry: Geometry,
-    gibbs: Gibbs,
-    left: Tensor,
-    right: Tensor,
-    power: int,
-    wanted: Sequence[bool],
-) -> list[Tensor | None]:
-    """``Backend.pull_back`` for two clouds, from the gradient in the row points."""
-    return [
-        in_rows(geometry, gibbs, left, right, power) if wanted[0] else None,
-        in_rows(geometry.transposed(), gibbs.transposed(), right, left, power) if wanted[1] else None,
-    ]
 
 
 def has_formula(geometry: Geometry) -> bool:

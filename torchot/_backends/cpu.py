@@ -92,10 +92,7 @@ class CpuBackend(NativeBackend):
 
     def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
         batch, layout = geometry.batch, lay_out(geometry)
-        a, b = (
-            dense_array(a, torch.float64, batch, geometry.n),
-            dense_array(b, torch.float64, batch, geometry.m),
-        )
+        a, b = dense_array(a, torch.float64, batch, geometry.n), dense_array(b, torch.float64, batch, geometry.m)
         budget = memory_budget() // 2 if keep else 0
         sweeper = self.module.Sweeper(self.settings(), layout.fields, a.data_ptr(), b.data_ptr(), budget)
 

@@ -58,9 +58,8 @@ class DenseBackend(Backend):
         return _exp_(_exponents(geometry, v, reg).add_((u / reg).to(geometry.dtype)[..., None]))
 
     def _excess(self, geometry: Geometry, u: Tensor, v: Tensor, right: Tensor) -> Tensor:
-        over = (
-            (v[:, None].to(geometry.dtype) - geometry.block(WHOLE)).add_(u[..., None].to(geometry.dtype)).clamp_min_(0)
-        )
+        over = v[:, None].to(geometry.dtype) - geometry.block(WHOLE)
+        over.add_(u[..., None].to(geometry.dtype)).clamp_min_(0)
         return torch.stack([matmul(over, right)[..., 0], torch.linalg.vecdot(over, over), over.sign().sum(2)], 2)
 
     def _project(self, geometry: Geometry, v: Tensor, masses: Tensor) -> Tensor:
@@ -75,8 +74,6 @@ class DenseBackend(Backend):
             moves = (inside > 0) & (inside < counts)
             if moves.is_cpu and not moves.any():
                 break
-            depths, counts = (
-                torch.where(moves, depths - (sums - masses) / inside, depths),
-                torch.minimum(inside, counts),
-            )
+            depths = torch.where(moves, depths - (sums - masses) / inside, depths)
+            counts = torch.minimum(inside, counts)
         return (depths.to(v.dtype) - tops)[..., 0]

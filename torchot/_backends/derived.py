@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Backend, Gibbs, Sweeper, sweeper_by_softmins
+from torchot._backends.base import Backend, Gibbs, Sweeper
+from torchot._backends.composed import sweeper_by_softmins
 from torchot._geometry.base import Geometry
 
 

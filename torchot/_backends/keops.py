@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Gibbs, pull_back_by_rows
+from torchot._backends.base import Gibbs
+from torchot._backends.composed import pull_back_by_rows
 from torchot._backends.dense import DenseBackend
 from torchot._backends.derived import DerivedBackend
 from torchot._geometry.base import WHOLE, Geometry

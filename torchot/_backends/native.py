@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Backend, Gibbs, Iterate, has_formula, pull_back_by_rows
+from torchot._backends.base import Backend, Gibbs, Iterate, has_formula
+from torchot._backends.composed import pull_back_by_rows
 from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import CloudGeometry
 from torchot._geometry.matrix import MatrixGeometry
@@ -160,13 +161,7 @@ class NativeBackend(Backend):
         )
 
     def pull_back(
-        self,
-        geometry: Geometry,
-        gibbs: Gibbs,
-        left: Tensor,
-        right: Tensor,
-        power: int,
-        wanted: Sequence[bool],
+        self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int, wanted: Sequence[bool]
     ) -> list[Tensor | None]:
         if not self._pulls_back(geometry, power):
             return super().pull_back(geometry, gibbs, left, right, power, wanted)

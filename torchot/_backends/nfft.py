@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Backend, Gibbs, Sweeper, pull_back_by_rows, sweeper_by_softmins
+from torchot._backends.base import Backend, Gibbs, Sweeper
+from torchot._backends.composed import pull_back_by_rows, sweeper_by_softmins
 from torchot._backends.derived import DerivedBackend
 from torchot._backends.fastsum import Factor, FastSum, Unserved, widened_copy
 from torchot._geometry.base import Geometry

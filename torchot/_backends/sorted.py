@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Backend, Gibbs, Iterate, Limit, Sweeper, pull_back_by_rows
+from torchot._backends.base import Backend, Gibbs, Iterate, Limit, Sweeper
+from torchot._backends.composed import pull_back_by_rows
 from torchot._backends.derived import DerivedBackend
 from torchot._geometry.base import Geometry
 from torchot._geometry.cells import morton_order

@@ -29,9 +29,13 @@ class Coupling(ABC):
     def get(self, output: str, *arguments: Any) -> Any:
         """Calls the method named ``output``, in a way that ``torch.compile`` can follow."""
         if torch.compiler.is_compiling():
-            from torchot._compile import traced_output
+            from torchot._compile import call_unread
 
-            return traced_output(self.term.spec.plain(), self.term.operands, tuple(self.solution), output, arguments)
+            plain = self.term.spec.plain(), self.term.operands, tuple(self.solution)
+            return call_unread("output", *plain, output, arguments)
+        return self.compute(output, *arguments)
+
+    def compute(self, output: str, *arguments: Any) -> Any:
         with no_autocast(self.term.a.device):
             return getattr(self, output)(*arguments)
 

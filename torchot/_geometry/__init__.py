@@ -1,1 +1,1 @@
-"""What the cost is: a matrix, two clouds with a built-in metric, or two clouds with a user's function."""
+"""What the cost is: a matrix, two clouds under a metric or a function, a grid, or a shard of one."""

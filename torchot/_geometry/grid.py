@@ -47,7 +47,7 @@ class Grid:
         return GridGeometry(self, tensors)
 
     def plain(self) -> tuple[Any, ...]:
-        return ("grid", *[tuple([tuple(axis) for axis in side]) for side in (self.rows, self.columns)])
+        return "grid", *[tuple([tuple(axis) for axis in side]) for side in (self.rows, self.columns)]
 
 
 def grid_from_plain(*sides: Sequence[Sequence[Any]]) -> Grid:

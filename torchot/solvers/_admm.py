@@ -4,6 +4,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchot._arguments import flag
 from torchot._autograd.cost import route_of
 from torchot._backends.base import Backend
 from torchot._certificates import lower_bound
@@ -13,7 +14,7 @@ from torchot._numerics import device_memory, total, weighted
 from torchot._problem import Solution, Term
 from torchot._spec import Spec
 from torchot._warnings import warn
-from torchot.solvers._base import Solver, switch
+from torchot.solvers._base import Solver
 from torchot.solvers._progress import reporting
 from torchot.solvers._sparse import complete
 
@@ -38,7 +39,7 @@ class ADMM(Solver):
 
     def __init__(self, dual: bool = False) -> None:
         super().__init__()
-        self.dual = switch("dual", dual)
+        self.dual = flag("dual", dual)
 
     def _refuse(self, spec: Spec) -> None:
         if spec.reg_type != "none" or not spec.balanced:
@@ -56,8 +57,8 @@ class ADMM(Solver):
         mass, max_iter, wide = total(a), spec.max_iter or _DEFAULT_MAX_ITER, geometry.widened()
         costs = MatrixGeometry(wide.matrix())
         splitting = _Splitting(costs, backend, a / mass, b / mass, term.start, self.dual)
-        tol, best, running = spec.tol - torch.finfo(geometry.dtype).eps, None, mass.isfinite() | True
-        n_iter = torch.zeros_like(mass, dtype=torch.int64)
+        tol, best = spec.tol - torch.finfo(geometry.dtype).eps, None
+        running, n_iter = torch.ones_like(mass, dtype=torch.bool), torch.zeros_like(mass, dtype=torch.int64)
         with reporting(spec, max_iter) as report:
             for done in range(0, max_iter, _PERIOD):
                 count = min(_PERIOD, max_iter - done)
@@ -107,9 +108,8 @@ class _Splitting:
         self.geometry, self.backend, self.a, self.b, self.give = costs, backend, a, b, 0.0 if dual else 1.0
         self.costs = torch.where((a[..., None] == 0) | (b[:, None] == 0), math.inf, costs.tensors[0])
         self.spread = costs.survey(torch.full_like(total(a), 1e10)).spread
-        self.first_step = self.step = (total(a * a) * total(b * b)) ** 0.25 / torch.where(
-            self.spread == 0, 1, self.spread
-        )
+        typical_mass = (total(a * a) * total(b * b)) ** 0.25
+        self.first_step = self.step = typical_mass / torch.where(self.spread == 0, 1, self.spread)
         g = torch.where(b > 0, start, 0) if start.numel() else torch.zeros_like(b)
         f = (self.costs - g[:, None]).amin(2).nan_to_num(math.nan, 0, 0)
         self.base = a[..., None] * b[:, None], f, g

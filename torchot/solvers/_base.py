@@ -16,16 +16,11 @@ from torchot._geometry.base import Geometry
 from torchot._numerics import no_autocast
 from torchot._problem import Problem, Solution, Term, term_of
 from torchot._result import OTResult
-from torchot._spec import Spec
+from torchot._spec import Spec, spec_from_plain
+from torchot._transforms import UNREAD
 from torchot.solvers._accuracy import anneal
 
 SOLVERS: dict[str, type["Solver"]] = {}
-
-
-def switch(name: str, value: Any) -> bool:
-    if not isinstance(value, bool):
-        raise TypeError(f"{name} must be True or False, got {value!r}")
-    return value
 
 
 class Solver(torch.nn.Module):
@@ -62,18 +57,14 @@ class Solver(torch.nn.Module):
         )
         self._refuse(terms[0].spec)
         if torch.compiler.is_compiling():
-            from torchot._compile import traced_solve
+            from torchot._compile import call_unread
 
-            solutions = [Solution(*traced_solve(term.spec.plain(), term.operands)) for term in terms]
+            solutions = [Solution(*call_unread("solve", term.spec.plain(), term.operands)) for term in terms]
         else:
             solutions = [Solution(*solve_term(term.spec, (), *term.operands)) for term in terms]
         if terms[0].spec.accuracy is not None:
-            terms = tuple(
-                [
-                    Term(term.spec, term.a, term.b, found.reg, term.start, term.tensors)
-                    for term, found in zip(terms, solutions, strict=True)
-                ]
-            )
+            pairs = zip(terms, solutions, strict=True)
+            terms = tuple([Term(term.spec, term.a, term.b, found.reg, *term[4:]) for term, found in pairs])
         return OTResult(Problem(terms, problem.layout, problem.points), solutions)
 
 
@@ -124,3 +115,6 @@ def solve_term(spec: Spec, *operands: Tensor) -> Sequence[Tensor]:
         solve = solver_from_plain(spec.solver)._solve
         found = solve(term, backend, geometry) if spec.accuracy is None else anneal(solve, term, backend, geometry)
         return found if stored is None else found._replace(stored=stored)
+
+
+UNREAD["solve"] = lambda plain, operands: tuple(solve_term(spec_from_plain(plain), (), *operands))

@@ -48,7 +48,7 @@ class SemiDualSolver(Solver):
         if self.dual and spec.entropic:
             raise ValueError("method has dual=True, which applies only to reg_type='L2' or a GroupLasso")
 
-    def _begin(self, g: Tensor, number: Tensor) -> Memory:
+    def _begin(self, g: Tensor, zero: Tensor) -> Memory:
         return ()
 
     def _step(self, at: Position, memory: Memory) -> tuple[Tensor, Memory]:

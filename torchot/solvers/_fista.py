@@ -3,9 +3,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchot._arguments import flag, number
 from torchot._numerics import total
 from torchot._spec import Spec
-from torchot.solvers._base import switch
 from torchot.solvers._driver import SemiDualSolver
 from torchot.solvers._recurrence import Memory, Position
 
@@ -37,11 +37,10 @@ class FISTA(SemiDualSolver):
 
     def __init__(self, precondition: bool = True, step: float | None = None, dual: bool = False) -> None:
         super().__init__()
-        self.precondition, self.step, self.dual = switch("precondition", precondition), step, switch("dual", dual)
+        self.precondition, self.dual = flag("precondition", precondition), flag("dual", dual)
+        self.step = None if step is None else number("step", step, "a positive, finite number")
         if step is not None and precondition:
             raise ValueError("step applies only with precondition=False; the preconditioned form has none")
-        if step is not None and not (isinstance(step, (int, float)) and 0 < step < math.inf):
-            raise ValueError(f"step must be a positive number, got {step!r}")
 
     def _refuse(self, spec: Spec) -> None:
         super()._refuse(spec)
@@ -57,8 +56,8 @@ class FISTA(SemiDualSolver):
         # The paper starts its ψ = g + reg log b from zero.
         return torch.zeros_like(b) if self.precondition else torch.where(b > 0, -reg * b.log(), 0)
 
-    def _begin(self, g: Tensor, number: Tensor) -> Memory:
-        return g, number + 1, number
+    def _begin(self, g: Tensor, zero: Tensor) -> Memory:
+        return g, zero + 1, zero
 
     def _step(self, at: Position, memory: Memory) -> tuple[Tensor, Memory]:
         (last_z, theta, last_objective), slope, fresh = memory, at.slope, at.state.fresh
@@ -73,9 +72,5 @@ class FISTA(SemiDualSolver):
         z = torch.where(fell, last_z, slope.g + slope.direction)
         move = at.objective.centred(z - last_z, slope.columns)
         restart = fell | (~fresh & (total(slope.gradient * move) < 0))
-        memory = (
-            z,
-            torch.where(restart, _RESUMED_THETA, next_theta),
-            torch.where(fell, -math.inf, slope.objective),
-        )
+        memory = (z, torch.where(restart, _RESUMED_THETA, next_theta), torch.where(fell, -math.inf, slope.objective))
         return z + torch.where(restart, 0, momentum) * move, memory

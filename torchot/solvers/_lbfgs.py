@@ -1,9 +1,9 @@
 import torch
 from torch import Tensor
 
+from torchot._arguments import count, flag
 from torchot._numerics import total
 from torchot._penalties import TINY
-from torchot.solvers._base import switch
 from torchot.solvers._driver import SemiDualSolver
 from torchot.solvers._line_search import SEARCH_FIELDS, LineSearch
 from torchot.solvers._recurrence import Memory, Position
@@ -24,13 +24,11 @@ class LBFGS(SemiDualSolver):
 
     def __init__(self, history: int = 8, dual: bool = False) -> None:
         super().__init__()
-        if isinstance(history, bool) or not isinstance(history, int) or not 1 <= history <= 100:
-            raise ValueError(f"history must be a whole number from 1 to 100, got {history!r}")
-        self.history, self.dual = history, switch("dual", dual)
+        self.history, self.dual = count("history", history, most=100), flag("dual", dual)
 
-    def _begin(self, g: Tensor, number: Tensor) -> Memory:
+    def _begin(self, g: Tensor, zero: Tensor) -> Memory:
         zeros = torch.full_like(g, 0)
-        return *LineSearch.begin(g, number), zeros, *(zeros, zeros, number) * self.history
+        return *LineSearch.begin(g, zero), zeros, *(zeros, zeros, zero) * self.history
 
     def _step(self, at: Position, memory: Memory) -> tuple[Tensor, Memory]:
         search, slope = LineSearch(*memory[:SEARCH_FIELDS]), at.slope
@@ -38,10 +36,7 @@ class LBFGS(SemiDualSolver):
         accepted = search.accepts(at)
 
         # Every trial, taken or not, measures the curvature along its move.
-        move, change = (
-            at.objective.centred(slope.g - search.base, slope.columns),
-            last_gradient - slope.gradient,
-        )
+        move, change = at.objective.centred(slope.g - search.base, slope.columns), last_gradient - slope.gradient
         curvature = total(move * change)
         valid = ~at.state.fresh & (curvature > TINY)
         pairs = [(move, change, torch.where(valid, 1 / curvature, 0))]

@@ -25,8 +25,8 @@ class LineSearch(NamedTuple):
     objective: Tensor
 
     @staticmethod
-    def begin(g: Tensor, number: Tensor) -> "LineSearch":
-        return LineSearch(g, g, g, number, number)
+    def begin(g: Tensor, zero: Tensor) -> "LineSearch":
+        return LineSearch(g, g, g, zero, zero)
 
     def accepts(self, at: Position) -> Tensor:
         return at.state.fresh | (self.length <= 0) | (at.slope.objective >= self.objective - at.slack)

@@ -1,6 +1,7 @@
 import torch
 from torch import Tensor
 
+from torchot._arguments import flag
 from torchot._backends.base import Backend, Gibbs, Iterate, Sweeper
 from torchot._geometry.base import Geometry
 from torchot._linear import Products, conjugate_gradient, inverse, matrix_products, plan_products, schur
@@ -41,9 +42,7 @@ class Newton(SemiDualSolver):
 
     def __init__(self, matrix_free: bool | None = None) -> None:
         super().__init__()
-        if matrix_free is not None and not isinstance(matrix_free, bool):
-            raise TypeError(f"matrix_free must be True, False or None, got {matrix_free!r}")
-        self.matrix_free = matrix_free
+        self.matrix_free = None if matrix_free is None else flag("matrix_free", matrix_free)
 
     def _refuse(self, spec: Spec) -> None:
         super()._refuse(spec)
@@ -74,8 +73,8 @@ class _DualForm:
         self.products = plan_products(self.backend, self.geometry, gibbs, may_store=False)
         return soft, columns
 
-    def _begin(self, g: Tensor, number: Tensor) -> Memory:
-        return *LineSearch.begin(g, number), number + _FIRST_CAUTION
+    def _begin(self, g: Tensor, zero: Tensor) -> Memory:
+        return *LineSearch.begin(g, zero), zero + _FIRST_CAUTION
 
     def _step(self, at: Position, memory: Memory) -> tuple[Tensor, Memory]:
         search, caution, slope, reg = LineSearch(*memory[:-1]), memory[-1], at.slope, at.state.reg

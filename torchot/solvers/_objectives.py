@@ -118,10 +118,7 @@ class Relaxed:
         self.spread = spread
         # Dividing the objective by a's mass leaves a KL penalty as it is, and scales a quadratic one.
         scale = measures.mass_a if L2 in kinds else 1
-        self.rows, self.columns = (
-            Penalty(kinds[0], measures.rho_a * scale),
-            Penalty(kinds[1], measures.rho_b * scale),
-        )
+        self.rows, self.columns = Penalty(kinds[0], measures.rho_a * scale), Penalty(kinds[1], measures.rho_b * scale)
         self.row_rho = self.rows.rho
         self.targets = measures.b * (measures.mass_b / measures.mass_a)
 
@@ -165,11 +162,7 @@ class Relaxed:
             row_rate = 1 / (self.rows.rho + reg) if self.rows.kind == KL else 0 * reg
             column_rate = 1 / penalty.rho if penalty.kind == KL else 0
             lead = ((total(wanted) + 1e-200) / (mass + 1e-200)).log() / (row_rate + column_rate)
-            g, columns, wanted = (
-                g + lead,
-                columns * (lead * row_rate).exp(),
-                wanted * (-lead * column_rate).exp(),
-            )
+            g, columns, wanted = g + lead, columns * (lead * row_rate).exp(), wanted * (-lead * column_rate).exp()
         soft = g - reg * ((torch.maximum(columns, _LEAST_RATIO * wanted) + TINY) / (targets + TINY)).log()
         # An empty column hides its softmin, which cannot lie further from the others than the costs do.
         soft = torch.where(columns > TINY, soft, torch.maximum(soft, self.level(soft, columns) - self.spread))

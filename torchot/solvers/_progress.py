@@ -41,9 +41,8 @@ def reporting(spec: Spec, max_iter: int | None) -> Iterator[Callable[[Tensor, Te
 
 def watching(term: Term, value: Callable[[Tensor], Tensor], max_iter: int) -> AbstractContextManager[Watch | None]:
     """``value`` turns the recurrence's objective into the caller's."""
-    return (
-        _watching(term.spec, value, max_iter) if term.spec.verbose or term.spec.callback is not None else nullcontext()
-    )
+    is_heard = term.spec.verbose or term.spec.callback is not None
+    return _watching(term.spec, value, max_iter) if is_heard else nullcontext()
 
 
 @contextmanager
@@ -68,7 +67,8 @@ def report_failure(term: Term, converged: Tensor, error: Tensor, hidden: Tensor,
         advice = f"Raise max_iter (now {max_iter}), reg or tol; forbidden pairs may also leave no feasible plan."
         if spec.entropic and reached < 1e-4 and spec.solver[0] != "newton":
             advice += " method='newton' is quickest over the last digits."
-    items = f" for {int(failed.sum())} of {len(failed)} batch items" if len(failed) > 1 else ""
+    # Self terms may be stacked into one batch, whose items are not the caller's.
+    items = f" for {int(failed.sum())} of {len(failed)} batch items" if len(failed) > 1 and not spec.symmetric else ""
     subject = "a self term of the debiased loss" if spec.symmetric else spec.solver[0]
     warn(
         f"{subject} did not converge{items}: marginal error {reached:.2e} after {int(n_iter[worst])} "

@@ -1,6 +1,6 @@
 """What happens between two sweeps, for every method: annealing, stopping, and the method's own step.
 
-It is free of branches, so the same lines run a whole batch in torch or, recorded, one item at a time in
+No result depends on a branch, so the same lines run a whole batch in torch or, recorded, one item at a time in
 the native kernels.
 """
 
@@ -64,8 +64,8 @@ class Position(NamedTuple):
 
 
 class Method(Protocol):
-    def _begin(self, g: Tensor, number: Tensor) -> Memory:
-        """The first memory, made of arrays like g and like ``number``."""
+    def _begin(self, g: Tensor, zero: Tensor) -> Memory:
+        """The first memory, made of arrays like g and like ``zero``."""
 
     def _step(self, at: Position, memory: Memory) -> tuple[Tensor, Memory]:
         """The next g. The memory is stale whenever ``at.state.fresh`` holds."""
