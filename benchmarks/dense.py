@@ -26,6 +26,7 @@ def _dense_row(name: str, problem: Problem, reg: float, precise: bool, target: f
 
 
 WORKLOADS = {
+    "dense-32-easy": lambda name, device: _dense_row(name, digit_problem(32, 32), 0.05, False, 1, device),
     "dense-32": lambda name, device: _dense_row(name, digit_problem(32, 32), 2e-3, False, 1, device),
     "dense-256": lambda name, device: _dense_row(name, digit_problem(256, 256), 2e-3, False, 1, device),
     "dense-1024": lambda name, device: _dense_row(name, datasets.dotmark("ClassicImages", 32), 1e-3, False, 12, device),

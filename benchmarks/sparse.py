@@ -41,7 +41,12 @@ def _exact_row(name: str, problem: Problem, target: float, device: str) -> Row:
         plan, g = as_array(plan), as_array(g)
         return max(marginal_error(plan, a, b), 1 - (a @ (costs - g).min(1) + b @ g) / (plan * costs).sum())
 
-    ours = Entry("torchot", lambda: torchot.solve(*tensors), lambda result: error(result.plan, *result.potentials))
+    def solve() -> tuple[torch.Tensor, torchot.OTResult]:
+        """POT always forms the plan, so ours is timed too."""
+        result = torchot.solve(*tensors)
+        return result.plan, result
+
+    ours = Entry("torchot", solve, lambda found: error(found[0], *found[1].potentials))
     pot = Entry(
         "POT emd",
         lambda: ot.emd(a, b, costs, 10**9, log=True),
@@ -53,9 +58,10 @@ def _exact_row(name: str, problem: Problem, target: float, device: str) -> Row:
 WORKLOADS = {
     "sparse-10": lambda name, device: _l2_row(name, 10, device),
     "sparse-1": lambda name, device: _l2_row(name, 1, device),
-    "exact-64": lambda name, device: _exact_row(name, digit_problem(64, 64), 1, device),
-    "exact-128": lambda name, device: _exact_row(name, digit_problem(128, 128), 1, device),
-    "exact-512": lambda name, device: _exact_row(name, digit_problem(512, 512), 1, device),
+    **{
+        f"exact-{size}": lambda name, device, size=size: _exact_row(name, digit_problem(size, size), 1, device)
+        for size in (32, 64, 128, 256, 512)
+    },
     "exact-1024": lambda name, device: _exact_row(name, datasets.dotmark("ClassicImages", 32), 3, device),
     "exact-4096": lambda name, device: _exact_row(name, datasets.dotmark("ClassicImages", 64), 10, device),
 }
