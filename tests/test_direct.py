@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import weakref
 
 import numpy as np
 import pytest
@@ -10,10 +11,12 @@ import torch
 from tests import reference
 from tests.reference import close
 from torchot import ConvergenceWarning, _api, solve, solve_sample
+from torchot._backends.cpu import CpuBackend
 
 OUTPUTS = ["value", "value_linear", "plan", "potentials", "marginal_a", "bounds", "marginal_error", "n_iter"]
 PROBLEMS = [
     *itertools.product([None, ("sqeuclidean", 3), ("sqeuclidean", 20), (1.5, 2)], [{}, {"reg": 0.3}]),
+    *itertools.product([("sqeuclidean", 3), ("sqeuclidean", 20), ("euclidean", 2)], [{"reg": 0.3, "debias": True}]),
     (("cityblock", 2), {"reg": 1, "method": "lbfgs", "tol": 1e-4}),  # without reg, its plan is not unique
 ]
 
@@ -55,6 +58,36 @@ def test_it_agrees_with_a_batch_of_one(weighted, cost, options, dtype, taken):
                 assert (own.shape, own.dtype) == (other.shape[1:], other.dtype)
                 torch.testing.assert_close(own, other[0])
     torch.testing.assert_close(*(torch.autograd.grad(result.value.sum(), leaf) for result in (tracked, general)))
+
+
+@pytest.mark.parametrize("dim", [2, 20])
+@pytest.mark.parametrize("tracked", [(False, True), (True, True)], ids=["X_b", "both"])
+def test_the_derivatives_of_a_loss_match_finite_differences(tracked, dim, taken):
+    x, y = (torch.rand(n, dim, dtype=torch.float64, requires_grad=own) for n, own in zip((3, 4), tracked, strict=True))
+    a, b = 2 * reference.weights(3), 2 * reference.weights(4)
+
+    def loss(p, q):
+        return -3 * solve_sample(p, q, a, b, reg=0.1 * dim, debias=True, tol=1e-9, method="lbfgs").value
+
+    assert torch.autograd.gradcheck(loss, (x, y), fast_mode=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(loss, (x, y), fast_mode=True)
+    value, scales = loss(x, y), torch.tensor([1.0, -2.0], dtype=torch.float64)
+    mapped = torch.vmap(lambda scale: torch.autograd.grad(value, y, scale, retain_graph=True)[0])(scales)
+    close(mapped, scales[:, None, None] * torch.autograd.grad(value, y)[0])
+    assert all(taken)
+
+
+def test_a_loss_that_is_kept_after_backward_keeps_no_costs(monkeypatch, taken):
+    made, costs = [], CpuBackend.costs
+
+    def spy(*arguments):
+        made.append(weakref.ref(matrix := costs(*arguments)))
+        return matrix
+
+    monkeypatch.setattr(CpuBackend, "costs", spy)
+    loss = solve_sample(torch.rand(30, 20, requires_grad=True), torch.rand(40, 20), reg=1, debias=True).value
+    loss.backward()
+    assert taken == [True] and [matrix() for matrix in made] == [None] * 3
 
 
 def test_what_is_unusual_goes_the_general_way(taken):

@@ -85,7 +85,7 @@ def test_what_it_cannot_serve_is_refused_with_a_reg_that_works(monkeypatch):
 
     monkeypatch.setattr("torchot._backends.select._NFFT_POINTS", {2: 100})
     monkeypatch.setattr("torchot._backends.select._PAIRS_PER_MODE", 0)
-    monkeypatch.setattr("torchot._direct.MOST_PAIRS", 0)
+    monkeypatch.setattr("torchot._direct.route.MOST_PAIRS", 0)
     assert [solve_sample(x, y, reg=reg).backend for reg in (1e-3, 0.3)] == ["native", "nfft"]
     for options in ({"metric": "cityblock"}, {"X_a": torch.rand(3, 4), "X_b": torch.rand(3, 4)}):
         with pytest.raises(ValueError, match="backend='nfft' needs"):

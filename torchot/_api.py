@@ -9,7 +9,7 @@ from torch import Tensor
 from torchot._arguments import flag
 from torchot._build import Builder, Side, TermCost
 from torchot._data import Argument, Data, read
-from torchot._direct import solve_directly
+from torchot._direct.route import solve_directly
 from torchot._distributed import agreement
 from torchot._geometry.clouds import Clouds
 from torchot._geometry.function import CostFunction, function_cost
@@ -161,8 +161,8 @@ def solve_clouds(
             raise ValueError(
                 f"{rows.name} has {rows.size(1)} coordinates and {columns.name} has {columns.size(1)}; they must match"
             )
-        if formula is not None and formula.radius is None and not debias and options.process_group is None:
-            result = solve_directly(Clouds(formula), [rows, columns], a, b, reg, options)
+        if formula is not None and formula.radius is None and options.process_group is None:
+            result = solve_directly(Clouds(formula), [rows, columns], a, b, reg, options, debias)
             if result is not None:
                 return result
         builder = Builder(Side(rows, 0), Side(columns, 0), a, b, reg, options)

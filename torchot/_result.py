@@ -76,9 +76,9 @@ class OTResult:
         layout: Layout,
         costs: Tensor,
         assemble: Callable[[], tuple[Problem, Solution]],
-        plan: Callable[[], Tensor],
+        plan: Callable[[], Tensor] | None,
     ) -> "OTResult":
-        """Of one term without gradients, whose solution is put into tensors only if value and plan are not enough."""
+        """A converged result whose solution is put into tensors only if ``value`` and ``plan`` are not enough."""
 
         def parts() -> _Parts:
             with torch.inference_mode(False), torch._C._DisableFuncTorch():  # they outlive the first reader's mode

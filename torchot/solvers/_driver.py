@@ -87,7 +87,7 @@ class SemiDualSolver(Solver):
     ) -> Solution:
         spec = term.spec
         # Averaging solves a symmetric problem in a few sweeps, whatever the method.
-        solver = _SYMMETRIC if spec.symmetric else self
+        solver = SYMMETRIC if spec.symmetric else self
         max_iter = spec.max_iter or self._default_max_iter
         measures = _measures(term)
         may_sync = spec.tol > 0 or geometry.device.type == "cpu"
@@ -168,7 +168,7 @@ class _Symmetric(SemiDualSolver):
         return (at.slope.g + f) / 2, memory
 
 
-_SYMMETRIC = _Symmetric()
+SYMMETRIC = _Symmetric()
 
 
 @lru_cache(maxsize=64)

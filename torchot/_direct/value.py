@@ -1,0 +1,65 @@
+"""The gradient of a value that took the short way, as one node of the graph."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchot._autograd.function import partial_gradients
+from torchot._direct.terms import Outcome
+from torchot._geometry.base import Form
+from torchot._numerics import no_autocast
+from torchot._transforms import is_transformed
+
+General = Callable[..., Sequence[Tensor]]
+
+
+class Share(NamedTuple):
+    """One term of the value. ``sides`` says which of the inputs its cost is made of."""
+
+    sides: tuple[int, ...]
+    factor: float
+    outcome: Outcome
+
+
+def attach_gradient(
+    value: Tensor, form: Form, shares: Sequence[Share], general: General, tensors: Sequence[Tensor]
+) -> Tensor:
+    """``general`` finds the value again from ``tensors``, for a backward pass that is itself differentiated."""
+    steps, kept = [], []
+    for sides, factor, outcome in shares:
+        wanted = [tensors[side].requires_grad for side in sides]
+        if len(set(sides)) < len(sides):  # both tensors are the same points, pulled alike
+            factor, wanted[1] = 2 * factor, False
+        if any(wanted):
+            assert outcome.pull is not None
+            pull, needs = outcome.pull()
+            steps.append((sides, factor, wanted, pull, len(needs)))
+            kept += needs
+    # Past Function.apply, which inspects the signature of forward at every call.
+    return super(torch.autograd.Function, _Value).apply((form, steps, general), [value, *kept], *tensors)
+
+
+class _Value(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, recipe: tuple[Any, ...], found: list[Tensor], *tensors: Tensor) -> Tensor:
+        ctx.recipe = recipe
+        ctx.save_for_backward(*tensors, *found[1:])  # unlike the recipe, these are freed by a backward pass
+        return found[0]
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        (form, steps, general), needed = ctx.recipe, ctx.needs_input_grad[2:]
+        saved, place = ctx.saved_tensors, len(needed)
+        if torch.is_grad_enabled() or is_transformed():
+            return None, None, *partial_gradients(general, saved[:place], needed, [upstream])
+        sums: list[Any] = [None] * place
+        with no_autocast(upstream.device):
+            for sides, factor, wanted, pull, count in steps:
+                gradients = pull(form.bind([saved[side] for side in sides]), wanted, *saved[place : place + count])
+                place += count
+                for side, own in zip(sides, gradients, strict=True):
+                    if own is not None:  # the cross term comes first, with the factor 1
+                        sums[side] = own if sums[side] is None else sums[side].add_(own, alpha=factor)
+        return None, None, *(None if own is None else upstream * own for own in sums)
