@@ -33,7 +33,6 @@ struct KernelWriter {
     const Vec<T> top = Math<T>::max(Math<T>::max(exponent[0], exponent[1]), Math<T>::max(exponent[2], exponent[3]));
     TORCHOT_EACH_ROW waiting[r] = exponent[r];
     waiting_vector = any_above<T>(top, load(cutoffs + vector * kLanes<T>)) ? vector : -1;
-    if constexpr (kBytes < 64) flush();  // too few registers to hold it
   }
 
   TORCHOT_INLINE void flush() {
