@@ -9,7 +9,7 @@ import torch
 import torchot
 from benchmarks import datasets, plots
 from benchmarks.judge import divergence_gradient, relative_error
-from benchmarks.race import seconds
+from benchmarks.race import medians
 
 
 def _gradient(loss: Any, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
@@ -25,14 +25,9 @@ def main() -> None:
             ("torchot, by tol", 1, [torchot.nn.OTLoss(reg, tol=tol) for tol in (1e-1, 1e-2, 1e-3, 1e-4)]),
             ("GeomLoss, by scaling", 2, [geomloss.SamplesLoss(blur=blur, scaling=s) for s in (0.5, 0.8, 0.95, 0.98)]),
         ):
-            _gradient(losses[0], x, y)
-            runs = [
-                min((seconds(partial(_gradient, loss, x, y)) for _ in range(3 // factor)), key=lambda run: run[0])
-                for loss in losses
-            ]
-            axis.loglog(
-                [took for took, _ in runs], [relative_error(factor * g, truth) for _, g in runs], "o-", label=label
-            )
+            runs = [partial(_gradient, loss, x, y) for loss in losses]
+            errors = [relative_error(factor * run(), truth) for run in runs]
+            axis.loglog(medians(runs), errors, "o-", label=label)
         axis.set(title=name, xlabel="seconds", ylabel="relative error of the gradient")
         axis.legend()
     plots.save("tradeoff")
