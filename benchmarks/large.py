@@ -1,5 +1,6 @@
 """Problems whose costs cannot be stored: room scans, images and a million points."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -75,12 +76,14 @@ def fastsum(name: str, device: str) -> Row:
     reg, (x, y) = 0.05, torch.rand(2, 10**6, 2, generator=torch.Generator().manual_seed(0)).to(device)
     print(name, flush=True)
     error = sampled_error(torchot.solve_sample(x, y, reg=reg, backend="nfft"), x, y, reg, 100)
-    (took,) = medians([lambda: torchot.solve_sample(x, y, reg=reg, backend="auto" if x.is_cpu else "nfft")])
+    solve = partial(torchot.solve_sample, reg=reg, backend="auto" if x.is_cpu else "nfft")
+    more = torch.rand(2, 10**7, 2, generator=torch.Generator().manual_seed(0)).to(device)
+    took, longer = medians([partial(solve, x, y), partial(solve, *more)], seconds_each=30)
     exact, result = seconds(lambda: torchot.solve_sample(x[: 10**5], y[: 10**5], reg=reg, backend="native"))
     row = Row(name, took, error, "exact sweep, 100 × 10⁵ points", 100 * exact, result.marginal_error.item(), 200)
     usage = measure("square", 10**7, reg=reg)
     return row.noting(
-        f"10⁷ points take {usage.seconds:.1f} s, {usage.seconds / took:.1f}× as long (target 12×), "
+        f"10⁷ points take {longer:.1f} s, {longer / took:.1f}× as long (target 12×), "
         f"in {usage.megabytes / 1024:.1f} GB (target 3)"
     )
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import torch
 
-_SECONDS_EACH = 3.0
 _LONG_RUN = 10.0  # a peer this slow is timed once
 
 
@@ -42,12 +41,12 @@ def seconds(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def medians(runs: Sequence[Callable[[], Any]]) -> list[float]:
+def medians(runs: Sequence[Callable[[], Any]], seconds_each: float = 3.0) -> list[float]:
     """Takes turns, so that a slow spell of the machine falls on all alike."""
     times: list[list[float]] = [[] for _ in runs]
     for _ in range(7):
         for run, own in zip(runs, times, strict=True):
-            if sum(own) > _SECONDS_EACH and (len(own) >= 3 or own[0] > _LONG_RUN):
+            if sum(own) > seconds_each and (len(own) >= 3 or own[0] > _LONG_RUN):
                 continue
             time.sleep(0.05)  # lets the last library's threads stop spinning
             own.append(seconds(run)[0])
