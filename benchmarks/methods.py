@@ -38,7 +38,8 @@ def _cell(solve: Callable[..., Any], method: str, tol: float) -> str:
             took = min([took, *(seconds(run)[0] for _ in range(3 * (took < 0.5)))])
     except ValueError:
         return ""
-    return f"{1000 * took:,.{int(took < 0.01)}f} ({result.n_iter})" if result.converged else "over 3,000 iterations"
+    decimals = 1 if took < 0.01 else 0
+    return f"{1000 * took:,.{decimals}f} ({result.n_iter})" if result.converged else "over 3,000 iterations"
 
 
 def main() -> None:

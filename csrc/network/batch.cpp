@@ -35,23 +35,26 @@ double weighted_sum(const Side& side, const double* values) {
 }
 
 // A column's mean cost is the limit of its entropic potential as reg grows, and saves up to half the pivots.
-void guess_by_means(const Side& rows, const double* costs, Index m, double* g) {
+// False, with g left at zero, if a mean is not finite.
+bool guess_by_means(const Side& rows, const double* costs, Index m, double* g) {
   const double mass = std::accumulate(rows.weights, rows.weights + rows.size, 0.0);
   for (Index i = 0; i < rows.size; ++i) {
     const double share = rows.weights[i] / mass;
     for (Index j = 0; j < m; ++j) g[j] += share * costs[i * m + j];
   }
-  if (!std::all_of(g, g + m, [](double value) { return std::isfinite(value); })) std::fill_n(g, m, 0.0);
+  const bool is_finite = std::all_of(g, g + m, [](double value) { return std::isfinite(value); });
+  if (!is_finite) std::fill_n(g, m, 0.0);
+  return is_finite;
 }
 
 // Makes the guess at g feasible, and drops it if no guess does better. One that is far too large, as beside costs
 // that stand for forbidden pairs, would leave its rounding in every potential.
 void choose_start(const Problem& problem, const double* costs, double* f, double* g) {
   const Index n = problem.rows.size, m = problem.columns.size;
-  const bool has_guess = std::any_of(g, g + m, [](double value) { return value != 0; });
-  if (!has_guess && problem.is_balanced()) guess_by_means(problem.rows, costs, m, g);
+  const bool is_given = std::any_of(g, g + m, [](double value) { return value != 0; });
+  const bool compares = problem.is_balanced() && (is_given || guess_by_means(problem.rows, costs, m, g));
   transform_twice(costs, n, m, f, g);
-  if (!problem.is_balanced()) return;
+  if (!compares) return;
   std::vector<double> plain(n + m);
   transform_twice(costs, n, m, plain.data(), plain.data() + n);
   auto dual = [&](const double* u, const double* v) { return weighted_sum(problem.rows, u) + weighted_sum(problem.columns, v); };
