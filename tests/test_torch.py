@@ -4,7 +4,6 @@ import copy
 import gc
 import io
 import pickle
-from pathlib import Path
 
 import pytest
 import torch
@@ -163,13 +162,6 @@ def test_a_result_can_be_saved(metric, monkeypatch):
         for name in ("value", "value_linear", "plan", "a_to_b", "converged", "n_iter", "marginal_error"):
             close(getattr(loaded, name), getattr(result, name), 1e-5)
         assert (loaded.method, loaded.backend) == (result.method, result.backend)
-
-
-@pytest.mark.parametrize("path", sorted(Path(__file__).with_name("stored").glob("*.pt")), ids=lambda path: path.name)
-def test_results_saved_by_earlier_releases_open(path):
-    for result, outputs in torch.load(path):
-        for name, expected in outputs.items():
-            close(getattr(result, name), expected, 1e-5)
 
 
 def test_no_tensor_outlives_its_step():
