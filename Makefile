@@ -21,6 +21,7 @@ lint: $(VENV)/lint.extra
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	grep -v '^#' csrc/formatted.txt | xargs -r $(BIN)/clang-format --dry-run --Werror
 
 benchmarks: $(VENV)/benchmarks.extra
 	$(BIN)/python -m benchmarks $(ARGS)

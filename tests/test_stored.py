@@ -32,7 +32,7 @@ def test_results_of_every_kind_keep_their_outputs(stored):
             if name == "method":
                 assert found == expected
             elif name == "potentials":
-                close(torch.cat([x.flatten() for side in found for x in side]), _joined(expected), SOLVED_AFRESH)
+                close(_joined(found), _joined(expected), 1e-5)
             elif isinstance(expected, list):
                 close(_joined([found]), _joined([expected]), 1e-5)
             else:

@@ -124,6 +124,7 @@ class Options(NamedTuple):
             accuracy=None if self.accuracy is None else number("accuracy", self.accuracy, "a positive, finite number"),
             strength=0.0 if groups is None else groups.strength,
             classes=() if groups is None else groups._classes or (),
+            has_default_tol=self.tol is None,
             callback=self.callback,
         )
 

@@ -17,7 +17,7 @@ from torchot._numerics import device_memory
 from torchot._problem import Layout, Problem, Solution, Term, term_of
 from torchot._spec import spec_from_plain
 
-VERSION = 1
+VERSION = 2
 
 
 def _without_function(term: Term) -> Term:
@@ -51,6 +51,8 @@ def store(coupling: Coupling, problem: Problem, value: Tensor, converged: Tensor
 def restore(state: dict[str, Any]) -> tuple[Problem, Solution, Tensor, Tensor]:
     if state["version"] > VERSION:
         raise ValueError(f"this result was saved in format {state['version']} by a later torchot; upgrade to read it")
+    if state["version"] == 1:  # such a solve answered for its marginals alone
+        state = {**state, "spec": (*state["spec"], False)}
     # The backend that ran may be missing where the result is read.
     spec, solution = replace(spec_from_plain(state["spec"]), backend=NAMES[0]), Solution(**state["solution"])
     problem = Problem((term_of(spec, state["operands"]),), Layout(*state["layout"]), tuple(state["points"]))

@@ -44,6 +44,7 @@ class Spec:
     accuracy: float | None = None
     strength: float = 0.0  # of the group lasso
     classes: tuple[int, ...] = ()  # of the rows, under the group lasso
+    has_default_tol: bool = False  # the solve then answers for the value, gradients and maps, and not for tol alone
     callback: Callback | None = None
     quiet: bool = False  # no warning if it does not converge
 
@@ -65,7 +66,7 @@ class Spec:
         return Spec(
             form, self.solver, self.backend, self.reg_type, self.penalties, self.tol, self.max_iter, check,
             self.verbose and heard, self.uniform, symmetric, self.wide, self.accuracy, self.strength, self.classes,
-            self.callback if heard else None,
+            self.has_default_tol, self.callback if heard else None,
         )  # fmt: skip
 
     def taking_part(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,12 +77,12 @@ class Spec:
         rows, columns = self.penalties
         penalties = ((rows.kind, rows.rho), (columns.kind, columns.rho))
         options = (self.tol, self.max_iter, self.check, self.verbose, self.uniform, self.symmetric, self.wide)
-        later = (self.accuracy, self.strength, self.classes)
+        later = (self.accuracy, self.strength, self.classes, self.has_default_tol)
         return self.form.plain(), self.solver, self.backend, self.reg_type, penalties, *options, *later
 
 
 def spec_from_plain(plain: Sequence[Any]) -> Spec:
-    (tag, *fields), solver, backend, reg_type, (rows, columns), *options, classes = plain
+    (tag, *fields), solver, backend, reg_type, (rows, columns), *options, classes, has_default_tol = plain
     penalties = (Penalty(*rows), Penalty(*columns))
-    options.append(tuple(classes))
+    options += [tuple(classes), has_default_tol]
     return Spec(_FORMS[tag](*fields), tuple(solver), backend, reg_type, penalties, *options)
