@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import ot
 import pytest
+from scipy.stats import entropy
 
 from tests.accuracy.judge import TOLERANCES, find_faults, judge
 from tests.accuracy.problems import Problem, draw
@@ -39,7 +40,9 @@ def test_reference_matches_closed_forms():
 
     # A mass of 0.0002 must travel a distance of 100.
     far = find_truth(on_a_line([0.0, 100.0], [0.0, 100.0], reg=1.0, a=(0.5002, 0.4998), debias=True))
-    assert far.outputs["value"] == pytest.approx(1.9981, abs=1e-4)
+    flows_entropy = entropy([0.5, 0.0002, 0.4998])
+    expected = 2 + (entropy([0.5002, 0.4998]) + np.log(2)) / 2 - flows_entropy
+    assert far.outputs["value"] == pytest.approx(expected, rel=1e-8)
     np.testing.assert_allclose(far.outputs["grad_x"], [[-0.04], [0]], atol=1e-9)
 
     # Between two single points, the mass that moves is exp(−C / (reg + 2ρ)).
