@@ -15,20 +15,35 @@ from torchot._numerics import total
 EXACT, KL, L2 = range(3)  # `Penalty` in csrc/common/penalty.h
 MOST_MASS = 1e20
 TINY = 1e-30
-# A softmin that would scale a weight by exp(−_VANISHING) is as good as infinite.
+# A weight that is scaled by exp(−_VANISHING) is lost in any sum with one that is not.
 _VANISHING = 100
+# Float64 rounds a larger exponent by about 1 or more, so such a cost can only mean that the pair is forbidden.
+_LARGEST_EXPONENT = 1e15
 
 
 class Penalty(NamedTuple):
     kind: int = EXACT
     rho: Any = 0.0
 
+    def vanishing_softmin(self, weights: Tensor, reg: Tensor) -> Tensor:
+        """The softmin at which a relaxed marginal is as good as zero beside its weight."""
+        if self.kind == KL:
+            return _VANISHING * (self.rho + reg)
+        return self.rho * weights + _VANISHING * reg
+
     def limit(self, soft: Tensor, weights: Tensor, reg: Tensor, offset: Tensor | float = 0) -> Tensor:
-        """Keeps the softmin, which is ``soft + offset``, finite for a point whose every pair is forbidden."""
+        """Keeps the softmin, which is ``soft + offset``, finite for a point whose every pair is forbidden.
+
+        No other potential is changed by it. Under L2 the potential stops rising at ρ times the weight, so a larger
+        softmin says nothing more. Under KL it rises for ever, and the maps of points without mass depend on it.
+        """
         if self.kind == EXACT:
             return torch.where(soft >= math.inf, 0, soft)
-        ceiling = _VANISHING * (self.rho + reg) if self.kind == KL else self.rho * weights + _VANISHING * reg
-        return torch.minimum(soft, ceiling - offset)
+        vanishing = self.vanishing_softmin(weights, reg)
+        if self.kind == L2:
+            return torch.minimum(soft, vanishing - offset)
+        is_forbidden = soft + offset > vanishing + _LARGEST_EXPONENT * reg
+        return torch.where(is_forbidden, vanishing - offset, soft)
 
     def log_ratio(self, soft: Tensor, weights: Tensor, reg: Tensor) -> Tensor:
         """log(marginal / weights) at the best potential, which is ``soft + reg · log_ratio``."""

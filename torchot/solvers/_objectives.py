@@ -10,10 +10,14 @@ import torch
 from torch import Tensor
 
 from torchot._numerics import total
-from torchot._penalties import KL, L2, MOST_MASS, TINY, Penalty
+from torchot._penalties import EXACT, KL, L2, MOST_MASS, TINY, Penalty
 
 # A column that receives almost nothing moves by at most −log of this, in units of reg.
 _LEAST_RATIO = 1e-6
+# A sweep adds masses up as they are, so it is not asked to resolve a plan that is lighter than this share of a.
+# Such a plan is finished in the log domain, by ``settle_light_points``.
+LEAST_MASS = 1e-9
+_LIGHT_PLAN = 1e-4
 
 # The kinds of the two penalties for an entropic problem, or one of the names below.
 Family = tuple[int, int] | str
@@ -46,6 +50,17 @@ class Slope(NamedTuple):
 def _entropic_diagonal(slope: Slope, reg: Tensor) -> Tensor:
     """The plain step is about this times the gradient, but for its translation."""
     return reg / (torch.maximum(slope.columns + slope.gradient, slope.columns) + TINY)
+
+
+def least_mass(column_penalty: Penalty, reg: Tensor) -> Tensor | float:
+    """The least mass that the error of an unbalanced plan is divided by, for rows of mass 1.
+
+    Under L2 a column asks for b − g / ρ, which rounding cannot bring near a tiny mass. Nor need it: an error of
+    tol · reg / ρ moves g by tol · reg, and so changes the plan by no more than tol of itself.
+    """
+    if column_penalty.kind == L2:
+        return (reg / column_penalty.rho).clamp_max(_LIGHT_PLAN).clamp_min(LEAST_MASS)
+    return LEAST_MASS
 
 
 class Balanced:
@@ -143,7 +158,8 @@ class Relaxed:
         (row_dual, mass, row_size, row_compliance), penalty, targets = rows, self.columns, self.targets
         swept, g = g, torch.where(self.b > 0, g + shift, 0)
         wanted = penalty.marginal(g, targets)
-        gradient, unit = wanted - columns, mass.clamp_min(1e-9)
+        gradient = wanted - columns
+        unit = mass.clamp_min(least_mass(penalty, reg))
         # The sweep caps each row's mass, and the columns of a capped plan prove nothing.
         error = torch.where(mass >= MOST_MASS, mass, total(gradient.abs()) / unit)
         objective = row_dual + penalty.dual(g, targets) - reg * mass
@@ -166,7 +182,9 @@ class Relaxed:
         soft = g - reg * ((torch.maximum(columns, _LEAST_RATIO * wanted) + TINY) / (targets + TINY)).log()
         # An empty column hides its softmin, which cannot lie further from the others than the costs do.
         soft = torch.where(columns > TINY, soft, torch.maximum(soft, self.level(soft, columns) - self.spread))
-        soft = penalty.limit(soft, targets, reg)
+        if penalty.kind != EXACT:
+            # A sweep cannot see a column past this level, and would rebuild its kernel for as long as that one moved.
+            soft = torch.minimum(soft, penalty.vanishing_softmin(targets, reg))
         log_ratio = penalty.log_ratio(soft, targets, reg)
         if L2 not in (self.rows.kind, penalty.kind):
             return soft + reg * log_ratio
