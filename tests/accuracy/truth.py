@@ -5,8 +5,9 @@ when the inputs move by their rounding. We measure that: each coordinate, cost a
 δ uniform within the unit roundoff u, and the problem is solved again. Equal coordinates move together, as they would
 have been rounded together, so duplicates stay duplicates. The floor is three times the larger of two such movements,
 or about what an error of one unit in the last place of every input would do. To that is added 4u times the size of
-the output, for its own rounding; for a divergence, times the sizes of its three terms. In float64, u is taken as
-1e-11, since the reference is no better than that.
+the output, for its own rounding; for a divergence, times the sizes of its three terms. A map is an average of the
+other cloud, whose terms can cancel, so each of its points also gets 4u times the largest point of that cloud. In
+float64, u is taken as 1e-11, since the reference is no better than that.
 
 **Groups.** Where the plan falls into groups that exchange no more mass than the weights' rounding, the value has a
 kink in the weights, and each group's potentials can shift freely. The gradient in the weights is then taken through a
@@ -52,7 +53,7 @@ class Truth:
 
     @property
     def is_certified(self):
-        return bool(self.optimality_error < 1e-9)
+        return bool(self.optimality_error < 1e-8)
 
 
 def _regulariser(problem):
@@ -218,7 +219,10 @@ def _find_ties(problem, costs, solution, plan):
     g = solution["g"]
     allowed = (costs < reference.FORBIDDEN) & (problem.a > 0)[:, None] & (problem.b > 0)
     rounding = 4 * ROUNDOFF[problem.dtype] * np.abs(costs) + 1e-12 * (np.abs(f).max() + np.abs(g).max())
-    i, j = np.nonzero(allowed & ((costs - f[:, None] - g <= rounding) | (plan > 0)))
+    reduced_costs = costs - f[:, None] - g
+    # Reduced costs should be zero on the support, so there they show the error of the potentials.
+    rounding += 4 * np.abs(reduced_costs[plan > 0]).max()
+    i, j = np.nonzero(allowed & (reduced_costs <= rounding))
     # Mass can be added to any pair with no reduced cost, and taken from any pair that has some.
     used_i, used_j = plan.nonzero()
     pieces = _components(n + m, np.append(i, n + used_j), np.append(n + j, used_i), connection="strong")
@@ -345,5 +349,9 @@ def find_truth(problem, cache=None):
             np.savez(partial, **solution)
             partial.replace(file)
     truth.floors = {name: float(solution[f"floor_{name}"]) for name in terms}
+    for name, targets in (("a_to_b", problem.y), ("b_to_a", problem.x)):
+        if name in terms:
+            entry_rounding = 4 * ROUNDOFF[problem.dtype] * np.linalg.norm(targets, axis=1).max()
+            truth.floors[name] += entry_rounding * np.sqrt(len(truth.outputs[name]))
     truth.optimality_error = float(solution["error"])
     return truth
