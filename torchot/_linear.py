@@ -25,7 +25,7 @@ _LONGEST_BASIS = 150
 
 
 class Products(NamedTuple):
-    """w ↦ P w and w ↦ Pᵀ w."""
+    """w ↦ P w and w ↦ Pᵀ w, for one vector (batch, m) or several (batch, k, m)."""
 
     rows: Product
     columns: Product
@@ -33,9 +33,14 @@ class Products(NamedTuple):
 
 def matrix_products(plan: Tensor) -> Products:
     def times(matrix: Tensor) -> Product:
-        if len(matrix) == 1 and matrix.dtype == torch.float64:  # BLAS has a faster routine for one vector
-            return lambda w: (matrix[0] @ w[0])[None]
-        return lambda w: matmul(w[:, None].to(matrix.dtype), matrix.mT)[:, 0].to(w.dtype)
+        def multiply(w: Tensor) -> Tensor:
+            if w.ndim == 3:
+                return matmul(w.to(matrix.dtype), matrix.mT).to(w.dtype)
+            if len(matrix) == 1 and matrix.dtype == torch.float64:  # BLAS has a faster routine for one vector
+                return (matrix[0] @ w[0])[None]
+            return multiply(w[:, None])[:, 0]
+
+        return multiply
 
     return Products(times(plan), times(plan.mT))
 
@@ -45,7 +50,12 @@ def plan_products(backend: Backend, geometry: Geometry, gibbs: Gibbs, may_store:
         return matrix_products(backend.plan(geometry, gibbs))
 
     def times(side: Geometry, matrix: Gibbs) -> Product:
-        return lambda w: backend.product(side, matrix, w[..., None].to(side.dtype))[..., 0].to(w.dtype)
+        def multiply(w: Tensor) -> Tensor:
+            if w.ndim == 3:
+                return backend.product(side, matrix, w.mT.to(side.dtype).contiguous()).mT.to(w.dtype)
+            return backend.product(side, matrix, w[..., None].to(side.dtype))[..., 0].to(w.dtype)
+
+        return multiply
 
     return Products(times(geometry, gibbs), times(geometry.transposed(), gibbs.transposed()))
 

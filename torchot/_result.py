@@ -112,7 +112,8 @@ class OTResult:
     @property
     def _coupling(self) -> Coupling:
         self._check_costs()
-        return coupling_of(self._problem.terms[0], self._solution)
+        # It is kept for what it learns about the plan, which the other outputs can use.
+        return self._once("coupling", lambda: coupling_of(self._problem.terms[0], self._solution))
 
     def _once(self, name: str, compute: Callable[[], Any]) -> Any:
         if is_transformed():
@@ -179,6 +180,25 @@ class OTResult:
         self._check_plan_size()
         return self._per_point(self._coupling.get("plan"), 0, 1)
 
+    @property
+    def log_plan(self) -> Any:
+        """log P, (..., n, m), for an entropic plan. It is −inf only for a forbidden pair or a zero weight.
+
+        Unlike ``plan.log()`` it does not underflow, and its gradient is finite. The marginals say little about a
+        small entry, so the potentials are polished until such entries are right too; where that fails, it warns.
+        A solve that did not converge, or had ``tol=0``, is taken as it stands.
+
+        >>> torchot.solve([[0, 200], [300, 0]], reg=1.0).log_plan.round(decimals=2)
+        tensor([[  -0.6900, -250.6900],
+                [-250.6900,   -0.6900]])
+        """
+        return self._once("log_plan", self._log_plan)
+
+    def _log_plan(self) -> Any:
+        if self._problem.terms[0].spec.entropic:
+            self._check_plan_size()
+        return self._per_point(self._coupling.get("log_plan"), 0, 1)
+
     def _check_plan_size(self) -> None:
         f, g = self._solution.f, self._solution.g
         size = len(f) * self.plan_operator.shape[-2] * g.shape[1] * self._layout.dtype.itemsize
@@ -234,8 +254,7 @@ class OTResult:
         return PlanOperator(self, 0)
 
     def _marginal(self, side: int) -> Any:
-        ones = torch.ones_like((self._solution.g, self._solution.f)[side])[..., None]
-        return self._per_point(self._coupling.get("apply", side, ones)[..., 0], side)
+        return self._per_point(self._coupling.get("marginal", side), side)
 
     @property
     def marginal_a(self) -> Any:

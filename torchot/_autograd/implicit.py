@@ -15,6 +15,7 @@ from torchot._autograd.cost import Cost
 from torchot._autograd.function import Differentiable, SavesOutput, partial_gradients
 from torchot._autograd.gibbs import product, softmin
 from torchot._autograd.kernel import kernel
+from torchot._autograd.scale_free import SinkhornMap, solve_round_trip
 from torchot._backends.base import Gibbs
 from torchot._linear import Products, conjugate_gradient, inverse, plan_products, schur
 from torchot._numerics import total
@@ -97,28 +98,33 @@ def _complete(spec: Spec, f: Tensor, g: Tensor, shift: Tensor, reg: Tensor, *ten
     return potentials
 
 
-def solved_potentials(cost: Cost, f: Tensor, g: Tensor, shift: Tensor, *problem: Tensor) -> Sequence[Tensor]:
+def solved_potentials(
+    cost: Cost, f: Tensor, g: Tensor, shift: Tensor, *problem: Tensor, complete: bool = True, scale_free: bool = False
+) -> Sequence[Tensor]:
     """A solution's f and g for every point, as functions of the cost and of ``problem``: reg, a and b.
 
     If the problem is balanced, whatever uses them must not tell (f, g) from (f − t, g + t).
+    Without ``complete``, the points without mass have their potentials already. ``scale_free`` makes the gradient
+    right for points of almost no mass too; it needs a relaxed marginal, and eager mode.
     """
-    return _Potentials.call(cost.spec, f, g, shift, *problem, *cost.operands)
+    return _Potentials.call(cost.spec, complete, scale_free, f, g, shift, *problem, *cost.operands)
 
 
 class _Potentials(Differentiable):
     @staticmethod
-    def forward(spec: Spec, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return tuple(potential.clone() for potential in _complete(spec, (), *tensors))
+    def forward(spec: Spec, complete: bool, scale_free: bool, *tensors: Tensor) -> tuple[Tensor, ...]:
+        potentials = _complete(spec, (), *tensors) if complete else tensors[:2]
+        return tuple(potential.clone() for potential in potentials)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        Differentiable.setup_context(ctx, (inputs[0], *output, *inputs[3:]), None)
+        Differentiable.setup_context(ctx, (*inputs[:3], *output, *inputs[5:]), None)
 
     @staticmethod
     def backward(ctx: Any, in_f: Tensor, in_g: Tensor) -> tuple[Tensor | None, ...]:
         f, g, shift, *problem = ctx.saved_tensors
         spec = replace(ctx.plain[0], wide=True)
-        adjoints = _adjoints(Cost(spec, problem[3:]), in_f, in_g, f, g, shift, *problem[:3])
+        adjoints = _adjoints(Cost(spec, problem[3:]), in_f, in_g, f, g, shift, *problem[:3], scale_free=ctx.plain[2])
 
         def sinkhorn_map(reg: Tensor, a: Tensor, b: Tensor, *operands: Tensor) -> list[Tensor]:
             cost, (rows, columns) = Cost(spec, operands), spec.penalties
@@ -127,13 +133,14 @@ class _Potentials(Differentiable):
                 columns.potential(softmin(cost, 1, f, (a, b), reg, shift) + shift, b, reg),
             ]
 
-        return None, None, None, None, *partial_gradients(sinkhorn_map, problem, ctx.needs_input_grad[4:], adjoints)
+        return *[None] * 6, *partial_gradients(sinkhorn_map, problem, ctx.needs_input_grad[6:], adjoints)
 
 
 def _adjoints(
-    cost: Cost, in_f: Tensor, in_g: Tensor, f: Tensor, g: Tensor, shift: Tensor, reg: Tensor, a: Tensor, b: Tensor
+    cost: Cost, in_f: Tensor, in_g: Tensor, f: Tensor, g: Tensor, shift: Tensor, *problem: Tensor, scale_free: bool
 ) -> list[Tensor]:
     """Solves (α, β) = (in_f, in_g) + Jᵀ(α, β), for the Jacobian J of the Sinkhorn map."""
+    reg, a, b = problem
     row_penalty, column_penalty = cost.spec.penalties
     soft_f, soft_g = softmin(cost, 0, g, (a, b), reg, shift), softmin(cost, 1, f, (a, b), reg, shift)
     p, q = a * ((f - soft_f) / reg).clamp_max(80).exp(), b * ((g - soft_g) / reg).clamp_max(80).exp()
@@ -142,5 +149,11 @@ def _adjoints(
     sent = row_penalty.softmin_slope(p, reg) * alpha
     sent = torch.stack([sent, (sent.abs() + in_f.abs()).detach()], 2)
     rhs, scale = (b[..., None] * product(cost, g, soft_f, reg, sent, flipped=True)).unbind(2)
+    if scale_free:
+        row_slopes = row_penalty.softmin_slope(p, reg) * torch.ones_like(p)
+        column_slopes = column_penalty.softmin_slope(q, reg) * torch.ones_like(q)
+        at = SinkhornMap(f, g, soft_f, soft_g, row_slopes, column_slopes, reg, a, b)
+        returned = solve_round_trip(cost, at, -rhs)
+        return [alpha - a * product(cost, f, soft_g, reg, column_slopes * returned), in_g + returned]
     w = _SolveSchur.call(cost.spec, -rhs, scale.detach(), f, g, reg, a, b, *cost.operands)
     return [alpha - a * product(cost, f, g, reg, b * w), in_g + (q + reg * column_penalty.compliance(q)) * w]

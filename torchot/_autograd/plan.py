@@ -10,6 +10,7 @@ from torchot._autograd.cost import Cost
 from torchot._autograd.function import Differentiable, partial_gradients
 from torchot._autograd.kernel import kernel
 from torchot._backends.base import Gibbs
+from torchot._geometry.matrix import Matrix
 from torchot._numerics import total, wide_dtype
 from torchot._spec import Spec
 
@@ -30,6 +31,28 @@ def dense_plan(cost: Cost, f: Tensor, g: Tensor, reg: Tensor, a: Tensor, b: Tens
     return _Plan.call(cost.spec, f, g, reg, a, b, *cost.operands)
 
 
+def _costs_like(spec: Spec, rows: Tensor, columns: Tensor, *operands: Tensor) -> list[Tensor]:
+    return [rows.new_empty(*rows.shape, columns.shape[1])]
+
+
+@kernel(_costs_like)
+def _costs(spec: Spec, rows: Tensor, columns: Tensor, *operands: Tensor) -> list[Tensor]:
+    geometry = Cost(spec, operands).wide_geometry()
+    return [geometry.matrix().clone()]
+
+
+def dense_costs(cost: Cost, a: Tensor, b: Tensor) -> Tensor:
+    """The whole matrix in the widest type. The weights give only its shape."""
+    return _Costs.call(cost.spec, a.detach(), b.detach(), *cost.operands)
+
+
+def log_kernel(costs: Tensor, f: Tensor, g: Tensor, reg: Tensor) -> Tensor:
+    """(f ⊕ g − C) / reg. A forbidden pair has −inf, and passes no gradient on."""
+    allowed = ~costs.isposinf()
+    exponents = (f[:, :, None] + g[:, None] - torch.where(allowed, costs, 0)) / reg[..., None]
+    return torch.where(allowed, exponents, -torch.inf)
+
+
 def cost_gradients(cost: Cost, weights: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
     """The gradients of Σ weights · C in the cost's tensors."""
     sums: list[Any] = [None] * len(wanted)
@@ -42,6 +65,20 @@ def cost_gradients(cost: Cost, weights: Tensor, wanted: Sequence[bool]) -> list[
         )
         sums = [new if old is None else old + new for old, new in zip(sums, found, strict=True)]
     return sums
+
+
+class _Costs(Differentiable):
+    @staticmethod
+    def forward(spec: Spec, *tensors: Tensor) -> Tensor:
+        return _costs(spec, (), *tensors)[0]
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        cost = Cost(ctx.plain[0], ctx.saved_tensors[2:])
+        wanted = list(ctx.needs_input_grad[5:])
+        is_matrix = isinstance(cost.spec.form, Matrix)
+        in_cost = [upstream.to(cost.tensors[0].dtype)] if is_matrix else cost_gradients(cost, upstream, wanted)
+        return None, None, None, None, None, *in_cost
 
 
 class _Plan(Differentiable):

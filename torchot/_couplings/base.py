@@ -51,9 +51,19 @@ class Coupling(ABC):
     @abstractmethod
     def plan(self) -> Tensor: ...
 
+    def log_plan(self) -> Tensor:
+        raise ValueError(
+            "log_plan needs an entropic plan, and this one has exact zeros; "
+            "solve with a reg and with reg_type='KL' or 'entropy'"
+        )
+
     @abstractmethod
     def apply(self, side: int, vectors: Tensor) -> Tensor:
         """P @ vectors for side 0, and Pᵀ @ vectors for side 1."""
+
+    def marginal(self, side: int) -> Tensor:
+        ones = torch.ones_like((self.solution.g, self.solution.f)[side])
+        return self.apply(side, ones[..., None])[..., 0]
 
     @abstractmethod
     def average(self, side: int, vectors: Tensor) -> Tensor:

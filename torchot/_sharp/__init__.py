@@ -1,0 +1,5 @@
+"""Sharp plans: those near a permutation, or nearly in blocks, whose small entries the marginals do not reveal.
+
+``diagnosis`` finds them. ``newton`` polishes their potentials on the equations of ``cuts``, one for each edge of
+the ``tree`` of strongest links, and ``derivatives`` differentiates the same equations.
+"""
