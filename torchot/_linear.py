@@ -38,7 +38,7 @@ def matrix_products(plan: Tensor) -> Products:
                 return matmul(w.to(matrix.dtype), matrix.mT).to(w.dtype)
             if len(matrix) == 1 and matrix.dtype == torch.float64:  # BLAS has a faster routine for one vector
                 return (matrix[0] @ w[0])[None]
-            return multiply(w[:, None])[:, 0]
+            return matmul(w[:, None].to(matrix.dtype), matrix.mT)[:, 0].to(w.dtype)
 
         return multiply
 

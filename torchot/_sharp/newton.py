@@ -68,7 +68,9 @@ def _anneal(problem: DenseProblem, y: Tensor) -> tuple[Tensor, Tensor]:
         has_begun = reached[items].isfinite()
         change = torch.where(has_begun, temperature - reached[items], 0)
         guess = (potential[items] + change * slope[items]) / temperature
-        found, converged = _newton(stage._replace(reg=stage.reg * temperature), guess, _LAST_STEP_OF_STAGE, _STAGE_STEPS)
+        found, converged = _newton(
+            stage._replace(reg=stage.reg * temperature), guess, _LAST_STEP_OF_STAGE, _STAGE_STEPS
+        )
         found *= temperature
         converged = converged[:, None]
         slope[items] = torch.where(converged & (change < 0), (found - potential[items]) / change, slope[items])

@@ -15,7 +15,7 @@ from torchot._warnings import warn
 
 # What the reader needs: the potentials of faint points; a plan fit to differentiate; or every entry's logarithm.
 FAINT_POINTS, GRADIENTS, LOGARITHMS = "faint points", "gradients", "logarithms"
-_ACCURACIES = {GRADIENTS: Accuracy(ignored=0.01, final=0.15), LOGARITHMS: Accuracy(ignored=0.0, final=0.003)}
+_ACCURACIES = {GRADIENTS: Accuracy(ignored=0.03, final=0.15), LOGARITHMS: Accuracy(ignored=0.0, final=0.003)}
 _MOST_SETTLING_ITER = 2000
 _FEW_PAIRS = 256  # a problem this small is polished in about the time that it would take to diagnose
 
