@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torchot._backends.base import Gibbs, Iterate, Limit, Sweeper, has_formula
+from torchot._backends.extension import NOT_BUILT, PACKAGE, load_extension
 from torchot._backends.native import (
     Layout,
     NativeBackend,
     Reduce,
     dense_array,
     lay_out,
-    load_extension,
     program_inputs,
     sweep_arrays,
 )
@@ -124,9 +124,9 @@ def cpu_backend() -> CpuBackend | str:
     module, reason = load_extension("_cpu")
     if module is not None:
         return CpuBackend(module)
-    if reason == "not built":
+    if reason == NOT_BUILT:
         reason += (
             ": the build needs GCC or Clang with C++17 and the Python headers, and `pip install -v` shows "
-            f"what failed (this torchot is in {os.path.dirname(os.path.dirname(__file__))})"
+            f"what failed (this torchot is in {PACKAGE}; in a clone, `pip install -e .` builds it in place)"
         )
     return f"the C++ extension is {reason}"

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchot._backends.base import Backend, Iterate, Limit, Sweeper
+from torchot._backends.extension import load_extension
 from torchot._backends.native import (
     Layout,
     NativeBackend,
     dense_array,
     lay_out,
-    load_extension,
     program_inputs,
     sweep_arrays,
 )

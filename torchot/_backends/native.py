@@ -1,10 +1,8 @@
 """Our own fused kernels, whatever the device: this file lays tensors out for them and nothing more."""
 
-import importlib
 from abc import abstractmethod
 from collections.abc import Sequence
 from enum import IntEnum
-from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -32,17 +30,6 @@ class Layout(NamedTuple):
     fields: tuple[Any, ...]
     tensors: tuple[Tensor, ...]
     points: "Layout | None" = None  # behind a stored cost
-
-
-@cache
-def load_extension(name: str) -> tuple[Any, str]:
-    """The compiled module, or None and the reason."""
-    try:
-        return importlib.import_module(f"torchot.{name}"), ""
-    except ModuleNotFoundError:
-        return None, "not built"
-    except ImportError as error:
-        return None, f"built, but it cannot be loaded: {error}"
 
 
 def _packed_items(points: Tensor) -> Tensor:

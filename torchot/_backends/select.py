@@ -10,8 +10,8 @@ from torchot._backends.base import Backend, has_formula
 from torchot._backends.cpu import CpuBackend, cpu_backend
 from torchot._backends.cuda import cuda_backend, cuda_status
 from torchot._backends.dense import DenseBackend
+from torchot._backends.extension import NOT_BUILT, load_extension, warn_of_missing_kernels
 from torchot._backends.keops import keops_backend
-from torchot._backends.native import load_extension
 from torchot._backends.nfft import NfftBackend, nfft_library, nfft_refusal
 from torchot._backends.separable import SeparableBackend
 from torchot._backends.sharded import ShardedBackend
@@ -121,7 +121,10 @@ def select(name: str, geometry: Geometry, tol: float = 0) -> Backend:
     """``auto`` gives an exact backend; see ``fast_summation``."""
     if name == "auto":
         candidates = (_find(candidate, geometry, tol) for candidate in _preferences(geometry))
-        return next(backend for backend in candidates if isinstance(backend, Backend))
+        chosen = next(backend for backend in candidates if isinstance(backend, Backend))
+        if chosen.name == "dense":
+            warn_of_fallback(geometry.device.type)
+        return chosen
     if name == "keops" and not isinstance(getattr(geometry, "local", geometry), CloudGeometry):
         raise ValueError("backend='keops' needs point clouds under a built-in metric")
     if name == "nfft" and (needed := nfft_refusal(geometry)):
@@ -130,6 +133,15 @@ def select(name: str, geometry: Geometry, tol: float = 0) -> Backend:
     if isinstance(backend, str):
         raise RuntimeError(f"backend={name!r} cannot run: {backend}. backend='auto' picks one that can.")
     return backend
+
+
+def warn_of_fallback(device_type: str) -> None:
+    """Says once why ``auto`` cannot use our kernels, if it is for want of the extension."""
+    if device_type == "cpu" and isinstance(reason := cpu_backend(), str):
+        warn_of_missing_kernels(device_type, reason)
+    # CUDA kernels that are there but unfit have a warning of their own, and AMD devices have none to miss.
+    if device_type == "cuda" and torch.version.cuda is not None and load_extension("_cuda")[1] == NOT_BUILT:
+        warn_of_missing_kernels(device_type, cuda_status())
 
 
 def host_kernels() -> CpuBackend | None:
