@@ -151,7 +151,7 @@ BAD = [
     ({"metric": lambda x, y: (x - y.T) * math.nan}, "metric has the cost nan"),
     ({"method": "magic"}, "method is 'magic'.*'fista'"),
     ({"backend": "tpu"}, "backend is 'tpu'.*'dense'"),
-    ({"reg_type": "kl"}, "reg_type is 'kl'"),
+    ({"reg_type": "kld"}, "reg_type is 'kld'"),
     ({"tol": -1}, "tol is -1"),
     ({"max_iter": 0}, "max_iter is 0"),
     ({"max_iter": 2.5}, "max_iter is 2.5"),

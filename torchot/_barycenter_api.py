@@ -12,6 +12,7 @@ from torchot._data import Argument, Data, common_device, common_dtype, read
 from torchot._geometry.grid import Grid
 from torchot._grid_api import read_axes, read_grid
 from torchot._numerics import no_autocast, total, wide_dtype
+from torchot._weights import read_weights
 from torchot.solvers._barycenter import Barycenter, Settings
 
 # An empty bin gets this share of the mass, which keeps every logarithm finite.
@@ -44,7 +45,16 @@ def barycenter(
     tensor([0., 0., 1., 0., 0.])
     """
     histograms, costs = read("A", A, 1), read("M", M, 2)
+    histograms.refuse_empty()
+    costs.refuse_empty()
+    if costs.mask is not None:
+        raise ValueError("M has masked entries; a barycenter needs the cost of every pair")
     size = histograms.size(0)
+    if size != costs.size(0) and histograms.batch_shape == (costs.size(0),):
+        raise ValueError(
+            f"A has shape {tuple(histograms.values.shape)} and M {tuple(costs.values.shape)}; the histograms must be "
+            "the rows of A, where POT takes columns, so pass A.T"
+        )
     if costs.values.shape != (size, size) or histograms.counts(0) not in (None, (size,) * len(histograms.values)):
         raise ValueError(
             f"M has shape {tuple(costs.values.shape)}; for histograms of {size} bins it must be square in that"
@@ -79,8 +89,10 @@ def barycenter_grid(
     >>> round(torchot.barycenter_grid(A, reg=0.01)[1, 1].item(), 2)
     1.0
     """
-    is_list = isinstance(A, (list, tuple)) and len(A) > 0
-    ndim = read("A", A[0], 0).values.ndim if is_list else read("A", A, 2).values.ndim - 1
+    if isinstance(A, (list, tuple)) and len(A) > 0:
+        ndim = read("A", A[0], 0).values.ndim
+    else:
+        ndim = read("A", A, 2).values.ndim - 1
     histograms, shape = read_grid("A", A, max(ndim, 1))
     axes = read_axes(shape, spacing)
     costs = Grid(axes, axes).bind([histograms.values]).axis_costs
@@ -97,7 +109,7 @@ def _barycenters(given: Argument, costs: list[Tensor], weights: Any, settings: S
     if len(given.batch_shape) != 1 or not len(given.values):
         raise ValueError(f"A has the shape {tuple(given.values.shape)}; it must hold k histograms along its first axis")
     histograms, k = given.values.to(costs[0]), len(given.values)
-    shares = read("weights", [1.0] * k if weights is None else weights, 1)
+    shares = read_weights("weights", weights, k) or read("weights", [1.0] * k, 1)
     if shares.size(0) != k:
         raise ValueError(f"weights has length {shares.size(0)}, but A holds {k} histograms; they must match")
     rows = shares.values.to(histograms).reshape(-1, k)

@@ -1,6 +1,7 @@
 """Puts the arguments of an entry point together as a problem, checking their types and shapes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +14,14 @@ from torchot._distributed import Agreement, Shard, fingerprint
 from torchot._geometry.base import Form
 from torchot._geometry.matrix import Matrix
 from torchot._geometry.sharded import Sharded
-from torchot._numerics import device_memory, wide_dtype
+from torchot._numerics import device_memory, total, wide_dtype
 from torchot._options import Options
+from torchot._precision import working_dtype
 from torchot._problem import Layout, Problem, Term
 from torchot._result import OTResult
 from torchot._spec import Spec
+from torchot._warnings import warn
+from torchot._weights import is_short, mass_rounding, read_weights, with_mass
 from torchot.solvers._base import Solver
 
 _MOST_POINTS = 1 << 31  # the kernels number points in 32 bits, and pairs in 64
@@ -30,6 +34,14 @@ class Side(NamedTuple):
     source: Argument
     axis: int
 
+    @property
+    def size(self) -> int:
+        return self.source.size(self.axis)
+
+    @property
+    def is_empty(self) -> bool:
+        return self.axis in self.source.empty_axes
+
 
 class TermCost(NamedTuple):
     form: Form
@@ -38,28 +50,39 @@ class TermCost(NamedTuple):
 
 
 class Builder:
-    """Holds what is common to every kind of cost: the batch, the weights, reg and the warm start."""
+    """Holds what is common to every kind of cost: the batch, the weights, reg and the warm start.
+
+    ``dtype`` is the type to compute in, and ``layout.dtype`` that of the results.
+    """
 
     def __init__(
         self, rows: Side, columns: Side, a: Any, b: Any, reg: Any, options: Options, grid: tuple[int, ...] | None = None
     ) -> None:
         self.options = options
-        weights = [None if value is None else read(name, value, 1) for name, value in (("a", a), ("b", b))]
+        self.sides = (rows, columns)
+        self.given_a = read_weights("a", a, rows.size)
+        self.given_b = read_weights("b", b, columns.size)
         start, reg = _read_start(options.potentials_init), _read_reg(reg)
-        sources, given = [rows.source, columns.source], [side for side in weights if side is not None]
+        sources = [rows.source] if rows.source is columns.source else [rows.source, columns.source]
+        given = [weights for weights in (self.given_a, self.given_b) if weights is not None]
+        _check_sources(sources, options)
         arguments = [*sources, *given, *[x for x in (reg, start) if isinstance(x, Argument)]]
-        self.device, self.dtype = common_device(arguments), common_dtype(sources, given)
+        self.device = common_device(arguments)
         self.batch_shape = common_batch_shape(arguments)
         self.batch = 1
         for size in self.batch_shape:
             self.batch *= size
         self.wide = wide_dtype(self.device)
-        self.dtype = self.dtype if self.wide == torch.float64 else self.wide
+        _check_size(self.batch, rows.size + columns.size, self.device)
+        self.dtype = result_dtype = common_dtype(sources, given) if self.wide == torch.float64 else self.wide
+        if grid is None:
+            self.dtype = working_dtype(sources, result_dtype, self.device, may_read=options.may_read_values)
 
-        _check_size(self.batch, rows.source.size(rows.axis) + columns.source.size(columns.axis), self.device)
         self.has_reg = isinstance(reg, Argument) or reg > 0
-        self.uniform, self.has_a = not given, weights[0] is not None
-        self.a, self.b = self._weights(rows, weights[0]), self._weights(columns, weights[1])
+        self.has_a = self.given_a is not None
+        self.uniform = not given and not any(_lacks_points(source) for source in sources)
+        self.a = self._weights(rows, self.given_a)
+        self.b = self._weights(columns, self.given_b)
         if isinstance(reg, Argument):
             self.reg = reg.flat(self.batch_shape, self.wide, self.device)[:, None]
         else:
@@ -69,23 +92,50 @@ class Builder:
             _check_length(start, columns)
             self.start = start.flat(self.batch_shape, self.wide, self.device).detach()
         counts = rows.source.counts(rows.axis), columns.source.counts(columns.axis)
-        self.layout = Layout(self.batch_shape, self.dtype, counts[0], counts[1], grid)
+        self.layout = Layout(self.batch_shape, result_dtype, counts[0], counts[1], grid)
 
     def flat(self, argument: Argument, copy: bool = True) -> Tensor:
         return argument.flat(self.batch_shape, self.dtype, self.device, copy)
 
     def resolve(self, form: Form) -> tuple[Solver, Spec]:
-        return self.options.resolve(form, self.dtype, self.uniform, self.has_reg)
+        return self.options.resolve(form, self.layout.dtype, self.uniform, self.has_reg)
 
     def _weights(self, side: Side, given: Argument | None) -> Tensor:
+        present = self._present_points(side)
         if given is not None:
             _check_length(given, side)
-            return given.flat(self.batch_shape, self.wide, self.device)
-        size, counts = side.source.size(side.axis), side.source.counts(side.axis)
-        if counts is None:
-            return torch.full((self.batch, size), 1 / size, dtype=self.wide, device=self.device)
-        lengths = torch.tensor(counts, dtype=self.wide, device=self.device)[:, None]
-        return (torch.arange(size, device=self.device) < lengths) / lengths
+            weights = given.flat(self.batch_shape, self.wide, self.device)
+            return weights if side.source.mask is None or present is None else torch.where(present, weights, 0)
+        if present is None:
+            return torch.full((self.batch, side.size), 1 / side.size, dtype=self.wide, device=self.device)
+        weights = present.to(self.wide)
+        return weights / total(weights).clamp_min(1)
+
+    def _present_points(self, side: Side) -> Tensor | None:
+        """Returns (batch, size) flags for the points that are neither padding nor masked, or None if all are such."""
+        source = side.source
+        counts = source.counts(side.axis)
+        present = None
+        if counts is not None:
+            present = torch.arange(side.size, device=self.device) < torch.tensor(counts, device=self.device)[:, None]
+        # Where a matrix has no columns, its rows are there all the same.
+        masked = source.masked_points(side.axis) if side.is_empty or not source.empty_axes else None
+        if masked is not None:
+            unmasked = Argument(source.name, ~masked, 1, False, False).flat(self.batch_shape, torch.bool, self.device)
+            present = unmasked if present is None else present & unmasked
+        return present
+
+    def match_rounded_masses(self) -> None:
+        """Makes the masses equal where they differ only by the rounding of weights given in a 16-bit type."""
+        if not (is_short(self.given_a) or is_short(self.given_b)):
+            return
+        mass_a = total(self.a.detach())
+        mass_b = total(self.b.detach())
+        roundings = mass_rounding(self.given_a, self.a), mass_rounding(self.given_b, self.b)
+        if is_short(self.given_b):
+            self.b = with_mass(self.b, mass_a, *roundings)
+        else:
+            self.a = with_mass(self.a, mass_b, *roundings)
 
     def offer(self, ranks: Agreement, common: dict[str, Any]) -> None:
         """Tells the other ranks this one's rows, and what they must all have in ``common``."""
@@ -93,11 +143,17 @@ class Builder:
             return
         if self.layout.row_counts is not None or self.layout.column_counts is not None:
             raise ValueError("process_group cannot take lists of clouds; pad them with zero weights")
+        for side in self.sides:
+            side.source.refuse_empty("with a process_group it needs at least one point")
+            if side.source.mask is not None:
+                raise ValueError(f"process_group cannot take the masked {side.source.name}; give zero weights instead")
         _, spec = self.resolve(Matrix())
         if spec.backend == "nfft":
             raise ValueError("backend='nfft' cannot be used with a process_group")
         common = {"the options": spec.plain(), "whether a is given": (self.has_a, self.a.requires_grad), **common}
         common |= {"b": self.b, "reg": self.reg, "potentials_init": self.start}
+        common["the type to compute in"] = str(self.dtype)
+        common["whether a has a 16-bit type"] = is_short(self.given_a)
         ranks.rows = self.a.shape[1]
         ranks.common = [
             (name, fingerprint(x, spec.check) if isinstance(x, Tensor) else x) for name, x in common.items()
@@ -125,6 +181,13 @@ class Builder:
         is_ragged = self.layout.row_counts is not None or self.layout.column_counts is not None
         if is_ragged and spec.fills_empty_points:  # padding would receive mass too
             raise ValueError("unbalanced_type='L2' takes lists only with reg_type='KL' and a reg; solve each item")
+        if spec.fills_empty_points and any(side.source.mask is not None for side in self.sides):
+            raise ValueError(
+                "unbalanced_type='L2' takes masked or empty inputs only with reg_type='KL' and a reg, since it would "
+                "otherwise move mass to points without weight"
+            )
+        if spec.balanced:
+            self.match_rounded_masses()
         if spec.classes and (len(costs) > 1 or len(spec.classes) != self.a.shape[1]):
             raise ValueError(
                 f"reg_type has {len(spec.classes)} labels for {self.a.shape[1]} rows; a GroupLasso needs one for each, "
@@ -139,7 +202,47 @@ class Builder:
             check, symmetric = spec.check and not symmetric, symmetric and alike
             own = spec.for_term(form, check, symmetric, heard=False)
             terms.append(Term(own, weights, weights, reg, cold, tuple(tensors)))
-        return solver(Problem(tuple(terms), self.layout, points))
+        result = solver(Problem(tuple(terms), self.layout, points))
+        if self.sides[0].is_empty or self.sides[1].is_empty:
+            _drop_stand_ins(result, *[0 if side.is_empty else side.size for side in self.sides])
+        return result
+
+
+def _drop_stand_ins(result: OTResult, n: int, m: int) -> None:
+    """Cuts a result down to n × m, where a side without points was solved with one point without weight."""
+    problem = result._problem
+    term = problem.terms[0]
+    value = result._wide_value
+    # These costs have no entries. They only keep the outputs in the graph.
+    costs = value[..., None].expand(-1, n, m).to(problem.layout.dtype)
+    spec = replace(term.spec, form=Matrix())
+    term = term._replace(spec=spec, a=term.a[:, :n], b=term.b[:, :m], tensors=(costs,))
+    points = tuple([cloud[:, :size] for cloud, size in zip(problem.points, (n, m), strict=False)])
+    solution = result._solution._replace(f=result._solution.f[:, :n], g=result._solution.g[:, :m])
+    result._adopt(Problem((term,), problem.layout, points), solution, value, result.converged)
+
+
+def _lacks_points(source: Argument) -> bool:
+    """Whether some points are masked, or some item has none."""
+    return source.mask is not None or any(0 in size for size in source.sizes or ())
+
+
+def _check_sources(sources: Sequence[Argument], options: Options) -> None:
+    for source in sources:
+        if _lacks_points(source) and options.is_balanced:
+            source.refuse_empty("it needs at least one point, unless the problem is unbalanced")
+    first = sources[0]
+    last = sources[-1]
+    if first.is_list_of_vectors and last.is_list_of_vectors and first.size(0) == last.size(0):
+        if torch.compiler.is_compiling():
+            return
+        count, length = first.values.shape[:2]
+        warn(
+            f"{first.name} is a list of {count} vectors of length {length}, and is read as a batch of {count} clouds "
+            f"of {length} points on a line. If it is one cloud of {count} points in {length} dimensions, stack its "
+            f"rows; if it is a batch, give each item the shape ({length}, 1) to silence this warning",
+            UserWarning,
+        )
 
 
 def _check_size(batch: int, points: int, device: torch.device) -> None:
@@ -157,15 +260,18 @@ def _check_size(batch: int, points: int, device: torch.device) -> None:
 def _check_length(given: Argument, side: Side) -> None:
     source, axis = side
     own, expected = given.counts(0), source.counts(axis)
-    if given.size(0) != source.size(axis) or (own != expected and len({*(own or ()), *(expected or ())}) > 1):
+    length = 0 if given.empty_axes else given.size(0)
+    size = 0 if side.is_empty else side.size
+    if length != size or (own != expected and len({*(own or ()), *(expected or ())}) > 1):
+        is_transposed = own is None and given.batch_shape[-1:] == (size,)
         raise ValueError(
-            f"{given.name} has length {own or given.size(0)}, but {source.name} has "
-            f"{expected or source.size(axis)} points on that side; they must match"
+            f"{given.name} has length {own or length}, but {source.name} has {expected or size} points on that side; "
+            f"they must match{', with the points along the last axis' if is_transposed else ''}"
         )
 
 
 def _read_reg(reg: Any) -> Argument | float:
-    if isinstance(reg, (Tensor, np.ndarray, list, tuple)):
+    if isinstance(reg, (Tensor, np.ndarray, list, tuple)) or getattr(reg, "ndim", 0) > 0:
         argument = read("reg", reg, 0)
         # As in torch, a single number on the CPU goes with any device.
         return argument if argument.values.ndim else Argument("reg", argument.values, 0, False, False)

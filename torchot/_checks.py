@@ -20,18 +20,33 @@ def check_values(term: Term, geometry: Geometry) -> None:
             if not 0 < reg < math.inf:
                 raise ValueError(f"reg holds {reg}; a tensor reg must be positive and finite (None is unregularised)")
     if not spec.uniform:
-        mass_a, mass_b = check_weights("a", term.a), check_weights("b", term.b)
+        may_be_empty = not spec.balanced and not spec.fills_empty_points
+        mass_a = check_weights("a", term.a, may_be_empty=may_be_empty)
+        mass_b = check_weights("b", term.b, may_be_empty=may_be_empty)
         if spec.balanced:
             check_balance(mass_a, mass_b)
+        elif spec.penalties[0].kind == EXACT:
+            _check_partners("a", mass_a, "b", mass_b)
+        elif spec.penalties[1].kind == EXACT:
+            _check_partners("b", mass_b, "a", mass_a)
     if term.start.numel() and not term.start.isfinite().all():
         raise ValueError("potentials_init holds a NaN or an infinity; it must be finite")
     geometry.check(term.a, term.b, (spec.penalties[0].kind == EXACT, spec.penalties[1].kind == EXACT))
 
 
-def check_weights(name: str, weights: Tensor) -> list[float]:
+def _check_partners(exact_name: str, exact_masses: list[float], other_name: str, other_masses: list[float]) -> None:
+    for item, (exact_mass, other_mass) in enumerate(zip(exact_masses, other_masses, strict=True)):
+        if exact_mass > 0 and other_mass == 0:
+            raise ValueError(
+                f"{other_name}{describe_item(item, len(other_masses))} sums to 0, so the exact marginal {exact_name} "
+                "cannot be met; give both sides a finite ρ in unbalanced"
+            )
+
+
+def check_weights(name: str, weights: Tensor, *, may_be_empty: bool = False) -> list[float]:
     """Returns their masses."""
     masses = weights.sum(1).tolist()
-    if weights.min().item() >= 0 and min(masses) > 0 and max(masses) < math.inf:
+    if weights.min().item() >= 0 and (may_be_empty or min(masses) > 0) and max(masses) < math.inf:
         return masses
     if (bad := (~(weights >= 0) | weights.isinf()).nonzero()).numel():
         item, index = bad[0].tolist()
@@ -39,7 +54,7 @@ def check_weights(name: str, weights: Tensor) -> list[float]:
             f"{name} holds {weights[item, index].item()} at index {index}{describe_item(item, len(weights))}; "
             "weights must be finite and not negative"
         )
-    item = next(item for item, mass in enumerate(masses) if not 0 < mass < math.inf)
+    item = next(item for item, mass in enumerate(masses) if mass == math.inf or (mass == 0 and not may_be_empty))
     raise ValueError(
         f"{name}{describe_item(item, len(weights))} sums to {masses[item]}; weights must have a positive, finite mass"
     )

@@ -2,19 +2,38 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-Data = Tensor | np.ndarray | Sequence[Any]
+from torchot._conversion import to_tensor as to_tensor
+from torchot._conversion import to_tensor_and_mask
+
+
+class _ArrayLike(Protocol):
+    def __array__(self) -> np.ndarray: ...
+
+
+Data = Tensor | np.ndarray | Sequence[Any] | _ArrayLike
 Shape = tuple[int, ...]
 
 
 class Argument(NamedTuple):
-    """``core`` counts the axes that are not batch axes. A ragged batch is padded, and has ``sizes``."""
+    """One argument that holds data.
+
+    Attributes:
+        core: how many axes are not batch axes.
+        has_dtype: whether ``values`` came in a floating type. Integers and Python floats leave it open.
+        has_device: whether the caller chose a device, as only a tensor does.
+        sizes: the shape of each item of a ragged batch, whose ``values`` are padded.
+        is_points: whether the last axis holds coordinates.
+        mask: where points or costs are masked. ``values`` holds NaN there, so that it cannot be used by mistake.
+        empty_axes: the core axes of length zero. ``values`` has one masked entry along each.
+        stated_dtype: the caller's floating type, where ``values`` is held in a longer one.
+        is_list_of_vectors: whether these clouds on a line could also be the rows of one cloud.
+    """
 
     name: str
     values: Tensor
@@ -22,6 +41,15 @@ class Argument(NamedTuple):
     has_dtype: bool
     has_device: bool
     sizes: tuple[Shape, ...] | None = None
+    is_points: bool = False
+    mask: Tensor | None = None
+    empty_axes: tuple[int, ...] = ()
+    stated_dtype: torch.dtype | None = None
+    is_list_of_vectors: bool = False
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.values.dtype if self.stated_dtype is None else self.stated_dtype
 
     @property
     def batch_shape(self) -> Shape:
@@ -33,9 +61,37 @@ class Argument(NamedTuple):
     def counts(self, axis: int) -> tuple[int, ...] | None:
         return None if self.sizes is None else tuple([size[axis] for size in self.sizes])
 
+    def filled(self) -> Tensor:
+        """Returns the values, with +inf for a masked cost and another point of its cloud for a masked point."""
+        if self.mask is None:
+            return self.values
+        if self.empty_axes:
+            return torch.where(self.mask, 0, self.values)
+        if not self.is_points:
+            return torch.where(self.mask, math.inf, self.values)
+        is_masked = self.mask.any(-1, keepdim=True)
+        first_unmasked = is_masked.int().argmin(-2, keepdim=True)
+        stand_in = torch.where(self.mask, 0, self.values).take_along_dim(first_unmasked, -2)
+        return torch.where(is_masked, stand_in, self.values)
+
+    def masked_points(self, axis: int) -> Tensor | None:
+        """Returns (..., size) flags for the points with a masked coordinate, or with nothing but masked costs."""
+        if self.mask is None:
+            return None
+        return self.mask.any(-1) if self.is_points else self.mask.all(-1 - axis)
+
+    def refuse_empty(self, remedy: str = "it needs at least one point") -> None:
+        """Raises if this argument, or an item of it, has no entries."""
+        if self.empty_axes:
+            shape = [0 if axis in self.empty_axes else self.size(axis) for axis in range(self.core)]
+            raise ValueError(f"{self.name} is empty, with shape {(*self.batch_shape, *shape)}; {remedy}")
+        for index, size in enumerate(self.sizes or ()):
+            if 0 in size:
+                raise ValueError(f"{self.name}[{index}] is empty, with shape {size}; {remedy}")
+
     def flat(self, batch_shape: Shape, dtype: torch.dtype, device: torch.device, copy: bool = True) -> Tensor:
         """A ``copy`` keeps lazy outputs true when the caller goes on to change the original."""
-        values = self.values.to(device, dtype, copy=copy)
+        values = self.filled().to(device, dtype, copy=copy)
         if not torch.is_grad_enabled():
             values = values.detach()
         if not batch_shape:
@@ -46,23 +102,13 @@ class Argument(NamedTuple):
         return values.reshape(math.prod(batch_shape), *core)
 
 
-def to_tensor(name: str, value: Any) -> Tensor:
-    """Only a tensor shares memory with the result."""
-    if not isinstance(value, Tensor):
-        if not isinstance(value, (np.ndarray, np.generic, list, tuple, Real)):
-            raise TypeError(f"{name} is a {type(value).__name__}; it must be a tensor, an array or a list of numbers")
-        if isinstance(value, (list, tuple)) and value and all(isinstance(x, Tensor) for x in value):
-            return to_tensor(name, torch.stack(list(value)))
-        if torch.compiler.is_compiling():
-            return torch.tensor(value, dtype=None if isinstance(value, np.ndarray) else torch.float64)
-        try:
-            array = np.array(value, order="C")
-            value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"{name} must hold real numbers in a regular shape: {error}") from None
-    if value.is_complex() or value.layout != torch.strided or value.is_nested:
-        raise TypeError(f"{name} is a {value.layout} tensor of {value.dtype}; it must be dense and real")
-    return value
+def derived_argument(name: str, values: Tensor, result_dtype: torch.dtype, *, is_points: bool = False) -> Any:
+    """Returns points or costs for an entry point, which will give results in ``result_dtype`` whatever their type.
+
+    The entry points take an ``Argument`` in place of data, but their public signatures do not say so.
+    """
+    has_dtype = values.dtype == result_dtype
+    return Argument(name, values, 2, has_dtype, True, is_points=is_points, stated_dtype=result_dtype)
 
 
 def _is_collection(value: Any) -> bool:
@@ -73,43 +119,148 @@ def _is_collection(value: Any) -> bool:
     return all(isinstance(item, (list, tuple)) or getattr(item, "ndim", 0) > 0 for item in value)
 
 
-def read(name: str, value: Any, core: int, points: bool = False) -> Argument:
-    """Points on a line may come without their last axis."""
+def read(name: str, value: Any, core: int, points: bool = False, *, masked_as_zero: bool = False) -> Argument:
+    """Reads an argument with ``core`` axes after those of the batch. Points on a line may lack their last axis.
+
+    Points and matrices keep their mask, unless ``masked_as_zero``. Any other masked entry is zero.
+    """
     if isinstance(value, Argument):
         return value
-    if _is_collection(value):
-        return read_collection(name, value, core, points)
-    values = to_tensor(name, value)
+    if isinstance(value, Tensor):
+        if value.is_nested:
+            return read(name, value.unbind(), core, points, masked_as_zero=masked_as_zero)
+    elif _is_collection(value):
+        return _read_collection(name, value, core, points, masked_as_zero)
+    values, mask = to_tensor_and_mask(name, value)
+    has_dtype = values.is_floating_point() and hasattr(value, "__array__") and not isinstance(value, np.generic)
     if points and values.ndim == 1:
         values = values[:, None]
     if values.ndim < core:
         raise ValueError(f"{name} has shape {tuple(values.shape)}; it needs at least {core} dimension(s)")
-    if values.numel() == 0 and any(size == 0 for size in values.shape[values.ndim - core :]):
-        raise ValueError(f"{name} is empty, with shape {tuple(values.shape)}; it needs at least one point")
-    has_dtype = isinstance(value, (Tensor, np.ndarray)) and values.is_floating_point()
-    return Argument(name, values, core, has_dtype, isinstance(value, Tensor))
+    argument = Argument(name, values, core, has_dtype, isinstance(value, Tensor), None, points)
+    keeps_mask = core == 2 and not masked_as_zero
+    if values.numel() == 0 and 0 in values.shape[values.ndim - core :]:
+        return _with_stand_in(argument, keeps_mask)
+    if mask is not None and keeps_mask:
+        return _with_mask(argument, mask.reshape(values.shape))
+    return argument
 
 
-def read_collection(name: str, value: Sequence[Any], core: int, points: bool) -> Argument:
-    items = [read(f"{name}[{index}]", item, core, points) for index, item in enumerate(value)]
+def _with_mask(argument: Argument, mask: Tensor) -> Argument:
+    values = argument.values if argument.values.is_floating_point() else argument.values.double()
+    return argument._replace(values=values.masked_fill(mask, math.nan), mask=mask)
+
+
+def _with_stand_in(argument: Argument, keeps_mask: bool) -> Argument:
+    """Gives each empty axis one entry, since no backend can reduce over none."""
+    values = argument.values
+    if argument.is_points and argument.size(1) == 0:
+        raise ValueError(f"{argument.name} is empty, with shape {tuple(values.shape)}; points need a coordinate")
+    empty_axes = tuple([axis for axis in range(argument.core) if argument.size(axis) == 0])
+    shape = [*argument.batch_shape, *[max(argument.size(axis), 1) for axis in range(argument.core)]]
+    # The sum of no entries is zero, and keeps the caller's tensor in the graph.
+    argument = argument._replace(values=values.new_zeros(shape) + values.sum(), empty_axes=empty_axes)
+    return _with_mask(argument, torch.ones_like(argument.values, dtype=torch.bool)) if keeps_mask else argument
+
+
+def _are_alike(items: Sequence[Any], core: int, points: bool) -> bool:
+    """Whether the items are floating tensors that can be padded as they are."""
+    first = items[0]
+    return all(
+        type(item) is Tensor
+        and item.ndim == core
+        and item.dtype == first.dtype
+        and item.dtype.is_floating_point
+        and item.device == first.device
+        and item.layout == torch.strided
+        and not item.is_nested
+        and item.numel() > 0
+        and (not points or item.shape[1] == first.shape[1])
+        for item in items
+    )
+
+
+def _read_collection(name: str, value: Sequence[Any], core: int, points: bool, masked_as_zero: bool) -> Argument:
+    if _are_alike(value, core, points):
+        # Reading hundreds of small items one by one would take longer than solving them.
+        shapes = tuple([tuple(item.shape) for item in value])
+        return Argument(name, _padded(list(value), points), core, True, True, shapes, points)
+    is_list_of_vectors = core == 2 and all(getattr(item, "ndim", 0) == 1 for item in value)
+    is_list_of_vectors = is_list_of_vectors and all(len(item) == len(value[0]) > 0 for item in value)
+    as_points = points or is_list_of_vectors
+    items = [
+        read(f"{name}[{index}]", item, core, as_points, masked_as_zero=masked_as_zero)
+        for index, item in enumerate(value)
+    ]
+    items = _conformed(items, core, as_points)
+    device = common_device(items)
+    typed = [item for item in items if item.has_dtype]
+    dtype = common_dtype(items) if len(typed) == len(items) else torch.float64
+    # An empty item keeps its stand-in, as padding.
+    tensors = [(item.filled() if item.empty_axes else item.values).to(device, dtype) for item in items]
+    values = _padded(tensors, as_points)
+    mask = None
+    if any(item.mask is not None and not item.empty_axes for item in items):
+        masks = [
+            torch.zeros_like(tensor, dtype=torch.bool) if item.mask is None or item.empty_axes else item.mask.to(device)
+            for item, tensor in zip(items, tensors, strict=True)
+        ]
+        mask = _padded(masks, as_points, padding=True)
+        values = values.masked_fill(mask, math.nan)
+    sizes = tuple(
+        [tuple([0 if axis in item.empty_axes else item.size(axis) for axis in range(core)]) for item in items]
+    )
+    stated_dtype = None
+    if typed:
+        # Weights are as rough as their shortest type, and results are as long as the longest.
+        dtypes = [item.dtype for item in typed]
+        short = [own for own in (torch.bfloat16, torch.float16) if own in dtypes]
+        stated_dtype = short[0] if short and torch.float64 not in dtypes else common_dtype(typed)
+    has_device = any(item.has_device for item in items)
+    argument = Argument(
+        name, values, core, bool(typed), has_device, sizes, points, mask, (), stated_dtype, is_list_of_vectors
+    )
+    # Vectors cannot be a batch of matrices, so they are the rows of one.
+    return as_rows(argument) if is_list_of_vectors and not points else argument
+
+
+def as_rows(argument: Argument) -> Argument:
+    """Returns a list of vectors as the rows of one matrix or cloud, and anything else as it is."""
+    if not argument.is_list_of_vectors:
+        return argument
+    mask = None if argument.mask is None else argument.mask[..., 0]
+    return argument._replace(values=argument.values[..., 0], mask=mask, sizes=None, is_list_of_vectors=False)
+
+
+def _conformed(items: list[Argument], core: int, points: bool) -> list[Argument]:
+    """Returns the items of a list with one number of axes and, if they are points, of coordinates."""
+    model = ([item for item in items if not item.empty_axes] or items)[0]
+    conformed = []
     for item in items:
-        if item.values.ndim != core or (points and item.size(1) != items[0].size(1)):
-            expected = f"(n, {items[0].size(1)})" if points else f"{core} dimension(s)"
+        if core == 1 and item.values.ndim == 2 and item.size(0) == 1:  # a column of weights
+            item = read(item.name, item.values[:, 0], 1)._replace(has_dtype=item.has_dtype, has_device=item.has_device)
+        if points and item.empty_axes and item.values.shape == (1, 1):  # `[]` does not say how many coordinates
+            item = item._replace(values=item.values.expand(1, model.size(1)))
+        if item.values.ndim != core or (points and item.size(1) != model.size(1)):
+            expected = f"(n, {model.size(1)})" if points else f"{core} dimension(s)"
             raise ValueError(f"{item.name} has shape {tuple(item.values.shape)}; each item must have {expected}")
-    device, typed = common_device(items), any(item.has_dtype for item in items)
-    dtype = common_dtype(items) if typed else torch.float64
-    tensors = [item.values.to(device, dtype) for item in items]
-    sizes = tuple([tuple(tensor.shape) for tensor in tensors])
-    if core == 2 and not points:
-        n, m = max([size[0] for size in sizes]), max([size[1] for size in sizes])
-        padded = torch.stack([torch.nn.functional.pad(x, (0, m - x.shape[1], 0, n - x.shape[0])) for x in tensors])
-    else:
-        counts = torch.tensor([size[0] for size in sizes], device=device)[:, None]
-        places = torch.arange(max([size[0] for size in sizes]), device=device)
-        # Repeating an item's last point adds nothing to its bounding box.
-        padded = torch.cat(tensors)[counts.cumsum(0) - counts + torch.minimum(places, counts - 1)]
-        padded = padded if points else torch.where(places < counts, padded, 0)
-    return Argument(name, padded, core, typed, any(item.has_device for item in items), sizes)
+        conformed.append(item)
+    return conformed
+
+
+def _padded(tensors: list[Tensor], points: bool, padding: bool = False) -> Tensor:
+    """Stacks tensors of different sizes. Clouds repeat their last point, and all else is filled with ``padding``."""
+    longest = max([tensor.shape[0] for tensor in tensors])
+    if tensors[0].ndim == 2 and not points:
+        widest = max([tensor.shape[1] for tensor in tensors])
+        pad = torch.nn.functional.pad
+        return torch.stack([pad(x, (0, widest - x.shape[1], 0, longest - x.shape[0]), value=padding) for x in tensors])
+    device = tensors[0].device
+    counts = torch.tensor([tensor.shape[0] for tensor in tensors], device=device)[:, None]
+    places = torch.arange(longest, device=device)
+    # Repeating an item's last point adds nothing to its bounding box.
+    padded = torch.cat(tensors)[counts.cumsum(0) - counts + torch.minimum(places, counts - 1)]
+    return padded if points else torch.where(places < counts, padded, padding)
 
 
 def common_device(arguments: Sequence[Argument]) -> torch.device:
@@ -126,7 +277,7 @@ def common_device(arguments: Sequence[Argument]) -> torch.device:
 def common_dtype(*groups: Sequence[Argument]) -> torch.dtype:
     """float32 or float64, by the first group that has floating types. Lists and integers have none."""
     for group in groups:
-        dtypes = [argument.values.dtype for argument in group if argument.has_dtype]
+        dtypes = [argument.dtype for argument in group if argument.has_dtype or argument.stated_dtype is not None]
         if dtypes:
             return torch.float64 if torch.float64 in dtypes else torch.float32
     return torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32

@@ -32,11 +32,12 @@ def read_axes(shape: Sequence[int], spacing: float | Sequence[float] | None) -> 
 
 def read_grid(name: str, value: Any, ndim: int) -> tuple[Argument, tuple[int, ...]]:
     """The values with the grid flattened, and its shape."""
-    argument = read(name, value, ndim)
+    argument = read(name, value, ndim, masked_as_zero=True)
+    argument.refuse_empty()
     if argument.sizes is not None and len(set(argument.sizes)) > 1:
         raise ValueError(f"{name} holds grids of different shapes; they must all have one")
     values, shape = argument.values.flatten(-ndim), tuple(argument.values.shape[-ndim:])
-    return Argument(name, values, 1, argument.has_dtype, argument.has_device), shape
+    return Argument(name, values, 1, argument.has_dtype, argument.has_device, stated_dtype=argument.stated_dtype), shape
 
 
 def solve_grid(

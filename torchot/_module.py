@@ -37,7 +37,8 @@ class Transport(torch.nn.Module):
         return {name: getattr(self, name) for name in self._option_names}
 
     def extra_repr(self) -> str:
-        changed = [(name, value) for name, value in self._options().items() if value != Options._field_defaults[name]]
+        defaults = Options._field_defaults
+        changed = [(name, value) for name, value in self._options().items() if repr(value) != repr(defaults[name])]
         return ", ".join(f"{name}={value!r}" for name, value in [("reg", self.reg), *changed])
 
 

@@ -1,14 +1,15 @@
 """The keyword options that all entry points share, checked and turned into a spec."""
 
-import importlib.util
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from torchot._arguments import choice, count, flag, number
-from torchot._backends.select import NAMES
+from torchot._backends.extension import load_extension
+from torchot._backends.select import NAMES, warn_of_fallback
 from torchot._geometry.base import Form
 from torchot._geometry.metrics import NAMED_METRICS, Metric, power_metric
 from torchot._penalties import EXACT, KL, L2, Penalty
@@ -28,7 +29,7 @@ _METHODS: Mapping[str, Solver] = {
     "admm": ADMM(),
     "exact": Exact(),
 }
-_HAS_SIMPLEX = importlib.util.find_spec("torchot._cpu") is not None
+_HAS_SIMPLEX = load_extension("_cpu")[0] is not None
 
 
 def read_metric(metric: Any) -> Metric | None:
@@ -43,6 +44,8 @@ def read_metric(metric: Any) -> Metric | None:
 def _quickest_method(reg_type: str, tol: float) -> str:
     """As ``python -m benchmarks.methods`` finds them."""
     if reg_type == "none":
+        if not _HAS_SIMPLEX and not torch.compiler.is_compiling():
+            warn_of_fallback("cpu")
         return "exact" if _HAS_SIMPLEX else "admm"
     return "lbfgs" if reg_type == "L2" or 0 < tol < 1e-8 else "fista"
 
@@ -69,13 +72,26 @@ class Options(NamedTuple):
             raise TypeError(f"{min(unknown)} is not an option here; see the keyword arguments of solve")
         return Options(**options)
 
+    @property
+    def may_read_values(self) -> bool:
+        """False where the caller has asked for a solve that never waits for the device."""
+        return bool(self.check_inputs) or self.tol != 0
+
+    @property
+    def is_balanced(self) -> bool:
+        rows, columns = self.penalties()
+        return rows.kind == EXACT and columns.kind == EXACT
+
     def penalties(self) -> tuple[Penalty, Penalty]:
-        kind = KL if choice("unbalanced_type", self.unbalanced_type, ("KL", "L2")) == "KL" else L2
+        kind = KL if choice("unbalanced_type", self.unbalanced_type, ("KL", "L2"), any_case=True) == "KL" else L2
         if self.unbalanced is None:
             if kind != KL:
                 raise ValueError("unbalanced_type applies only together with unbalanced=ρ")
             return Penalty(EXACT, 0.0), Penalty(EXACT, 0.0)
-        pair = self.unbalanced if isinstance(self.unbalanced, (list, tuple)) else (self.unbalanced,) * 2
+        is_array = isinstance(self.unbalanced, (np.ndarray, torch.Tensor)) and self.unbalanced.ndim > 0
+        pair: Any = self.unbalanced
+        if not (is_array or isinstance(pair, (list, tuple))):
+            pair = (pair, pair)
         accepted = "a positive number or a pair of them, with inf for an exact marginal"
         if len(pair) != 2:
             raise ValueError(f"unbalanced is {pair!r}; it must be {accepted}")
@@ -89,7 +105,7 @@ class Options(NamedTuple):
                 raise ValueError("reg_type is a GroupLasso without labels; give it the class of each row")
             name = "L2"
         else:
-            name = choice("reg_type", self.reg_type, ("KL", "entropy", "L2"), ", or a GroupLasso")
+            name = choice("reg_type", self.reg_type, ("KL", "entropy", "L2"), ", or a GroupLasso", any_case=True)
         if self.accuracy is not None:
             if has_reg or name != "KL" or self.unbalanced is not None or self.tol == 0:
                 raise ValueError("accuracy stands in place of reg, and takes no reg_type, unbalanced or tol=0")

@@ -10,22 +10,26 @@ from torchot._api import solve_clouds
 from torchot._arguments import flag
 from torchot._build import Builder, Side
 from torchot._checks import check_weights
-from torchot._data import Argument, Data, read
+from torchot._data import Argument, Data, derived_argument, read
 from torchot._distributed import Shard, agreement, fingerprint
 from torchot._geometry.clouds import LOW_DIMENSION, check_points
 from torchot._geometry.function import CostFunction
-from torchot._numerics import memory_budget, total
+from torchot._geometry.matrix import Matrix
+from torchot._numerics import device_memory, memory_budget, total
 from torchot._options import Options, Unbalanced, read_metric
-from torchot._penalties import L2
+from torchot._precision import working_dtype
 from torchot._regularisers import GroupLasso
 from torchot._spec import Callback
 from torchot._transforms import is_transformed
+from torchot._weights import mass_rounding, read_weights, with_mass
 from torchot.solvers._base import Solver
 
 # A point of a pair costs about this many bytes of weights, potentials and solver state.
 _STATE_BYTES = 64
 # Up to this many chunks keep what backward needs; more are solved again in backward.
 _KEPT_CHUNKS = 8
+# An entry of the result costs about this many bytes, in its indices and in float64 copies of the matrix.
+_ENTRY_BYTES = 64
 
 
 class _Collection(NamedTuple):
@@ -33,26 +37,75 @@ class _Collection(NamedTuple):
     points: Tensor
     weights: Tensor
     counts: list[int]
+    result_dtype: torch.dtype
+    mass_rounding: Tensor | None
+    is_masked: bool
 
     def take(self, members: list[int]) -> tuple[Argument, Tensor]:
-        longest, index = max(self.counts[k] for k in members), torch.tensor(members, device=self.points.device)
+        # A cloud without points keeps one place of padding, which has no weight.
+        longest = max(1, *[self.counts[k] for k in members])
+        index = torch.tensor(members, device=self.points.device)
         points = self.points[:, :longest].index_select(0, index)
-        return Argument(self.name, points, 2, True, True), self.weights[:, :longest].index_select(0, index)
+        clouds = derived_argument(self.name, points, self.result_dtype, is_points=True)
+        return clouds, self.weights[:, :longest].index_select(0, index)
 
 
 def _collect(name: str, clouds: Data, weights_name: str, weights: Data | None, options: Options) -> _Collection:
-    points = read(name, clouds, 2, points=True)
+    # Here a list can only be one of clouds, whatever the shape of its items.
+    points = read(name, clouds, 2, points=True)._replace(is_list_of_vectors=False)
     if len(points.batch_shape) != 1:
         raise ValueError(f"{name} has shape {tuple(points.values.shape)}; it must be (k, n, d) or a list of clouds")
-    given = None if weights is None else read(weights_name, weights, 1)
+    given = read_weights(weights_name, weights, points.size(0))
     builder = Builder(Side(points, 0), Side(points, 0), given, given, 1.0, options)
+    # Whether float32 will do depends on both clouds of a pair, so numbers that may not fit are kept whole till then.
+    dtype = working_dtype([points], builder.layout.dtype, builder.device, may_read=False)
     collection = _Collection(
-        name, builder.flat(points), builder.a, list(points.counts(0) or [points.size(0)] * builder.batch)
+        name,
+        points.flat(builder.batch_shape, dtype, builder.device),
+        builder.a,
+        list(points.counts(0) or [points.size(0)] * builder.batch),
+        builder.layout.dtype,
+        mass_rounding(given, builder.a),
+        is_masked=points.mask is not None,
     )
     if options.check_inputs and builder.batch and not is_transformed():
         check_points(name, collection.points)
-        check_weights(weights_name, collection.weights)
+        check_weights(weights_name, collection.weights, may_be_empty=not options.is_balanced)
     return collection
+
+
+def _match_rounded_masses(xs: _Collection, ys: _Collection) -> tuple[_Collection, _Collection]:
+    """Gives one mass to all clouds whose masses differ only by the rounding of weights given in a 16-bit type."""
+    model = ys if ys.mass_rounding is None else xs
+    if not model.counts:
+        return xs, ys
+    mass = total(model.weights[:1].detach())
+    rounding = None if model.mass_rounding is None else model.mass_rounding[:1]
+
+    def matched(clouds: _Collection) -> _Collection:
+        if clouds.mass_rounding is None:
+            return clouds
+        return clouds._replace(weights=with_mass(clouds.weights, mass, clouds.mass_rounding, rounding))
+
+    return matched(xs), matched(ys)
+
+
+def _check_size(Xs: Any, Ys: Any) -> None:
+    """Refuses a result that memory cannot hold. It needs only the lengths, so it comes before any cloud is read."""
+    counts = []
+    for clouds in (Xs, Xs if Ys is None else Ys):
+        if isinstance(clouds, (list, tuple)):
+            counts.append(len(clouds))
+        elif getattr(clouds, "ndim", 0) == 3:
+            counts.append(clouds.size(0) if isinstance(clouds, Tensor) else len(clouds))
+        else:
+            return
+    needed = counts[0] * counts[1] * _ENTRY_BYTES
+    if not torch.compiler.is_compiling() and needed > device_memory(torch.device("cpu")):
+        raise MemoryError(
+            f"the {counts[0]:,} × {counts[1]:,} matrix of distances needs at least {needed / 2**30:,.0f} GiB, more "
+            "than this machine has; call pairwise on slices of Xs, and keep from each only what you need"
+        )
 
 
 def pairwise(
@@ -98,18 +151,22 @@ def pairwise(
             raise ValueError("weights_y is given without Ys; Xs is compared with itself under weights_x")
         if getattr(reg, "ndim", 0) > 0 or isinstance(reg, (list, tuple)):
             raise ValueError("reg must be a single number or a tensor without dimensions")
+        _check_size(Xs, Ys)
         xs = _collect("Xs", Xs, "weights_x", weights_x, options)
         ys = xs if Ys is None else _collect("Ys", Ys, "weights_y", weights_y, options)
+        if options.is_balanced:
+            xs, ys = _match_rounded_masses(xs, ys)
         rows, columns = options.penalties()
-        fills_padding = L2 in (rows.kind, columns.kind) and (reg_type != "KL" or not (isinstance(reg, Tensor) or reg))
-        if fills_padding and len({*xs.counts}) + len({*ys.counts}) > 2:
-            raise ValueError("unbalanced_type='L2' needs clouds of one size, or reg_type='KL' and a reg")
+        is_padded = len({*xs.counts}) + len({*ys.counts}) > 2 or xs.is_masked or ys.is_masked
+        has_reg = isinstance(reg, Tensor) or bool(reg)
+        if is_padded and options.resolve(Matrix(), xs.result_dtype, False, has_reg)[1].fills_empty_points:
+            raise ValueError("unbalanced_type='L2' needs unmasked clouds of one size, or reg_type='KL' and a reg")
         if isinstance(reg_type, GroupLasso):
             raise ValueError("reg_type is a GroupLasso, whose labels belong to one cloud; pairwise cannot take it")
         if process_group is not None:
-            _refuse_parameters(metric, xs.points)
+            _refuse_parameters(metric, xs.points.to(xs.result_dtype))
             ranks.common = [(side.name, fingerprint(x, check_inputs)) for side in (xs, ys) for x in side[1:3]]
-    shape, dtype = (len(xs.counts), len(ys.counts)), torch.promote_types(xs.points.dtype, ys.points.dtype)
+    shape, dtype = (len(xs.counts), len(ys.counts)), torch.promote_types(xs.result_dtype, ys.result_dtype)
     mirrored = Ys is None and read_metric(metric) is not None and rows == columns
     i, j = torch.triu_indices(*shape, 1) if mirrored else torch.ones(shape).nonzero().T
     needs_self = flag("debias", debias) or mirrored

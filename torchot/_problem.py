@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchot._distributed import Shard
+from torchot._empty import may_have_empty_side, stand_in_weights
 from torchot._numerics import total
 from torchot._spec import Spec
 
@@ -33,6 +34,8 @@ class Term(NamedTuple):
         a, b, spec = self.a, self.b, self.spec
         if spec.balanced:  # masses that differ by rounding would leave no feasible plan
             return (a, b) if spec.uniform or spec.symmetric else (a, b * (total(a) / total(b)))
+        if may_have_empty_side(spec, a, b):
+            a, b = stand_in_weights(a, b)
         if spec.reg_type == "entropy":
             return spec.penalties[0].entropy_weights(a, self.reg), spec.penalties[1].entropy_weights(b, self.reg)
         return a, b

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torchot._arguments import number
+from torchot._labels import encode, label_array
 
 
 class GroupLasso:
@@ -24,12 +24,12 @@ class GroupLasso:
         self.labels, self.strength = labels, number("strength", strength, "a finite number, zero or above", zero=True)
         self._classes: tuple[int, ...] | None = None
         if labels is not None:
-            array = np.asarray(labels.detach().cpu() if isinstance(labels, Tensor) else labels)
-            if array.ndim != 1 or not array.size or (array != array).any():
-                raise ValueError(
-                    f"labels has shape {array.shape}; it must be (n,), with one class for each row, no NaN"
-                )
-            self._classes = tuple(np.unique(array, return_inverse=True)[1].tolist())
+            array = label_array("labels", labels)
+            if array.ndim != 1 or not array.size:
+                raise ValueError(f"labels has shape {array.shape}; it must be (n,), with one class for each row")
+            # Here −1 is a class like any other, though it cannot be sorted among strings.
+            indices = encode("labels", array).indices
+            self._classes = tuple(np.unique(indices, return_inverse=True)[1].tolist())
 
     def __repr__(self) -> str:
         labels = None if self._classes is None else f"<{len(self._classes)} in {max(self._classes) + 1} classes>"

@@ -1,13 +1,14 @@
 """Recolouring an image with the palette of another (Blondel et al., Smooth and Sparse Optimal Transport, §6)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchot._api import Reg, solve_sample
 from torchot._arguments import count
-from torchot._data import Data, to_tensor
+from torchot._conversion import to_tensor_and_mask
+from torchot._data import Data
 from torchot._geometry.cells import merge
 from torchot._neighbours import nearest
 from torchot._numerics import wide_dtype
@@ -18,6 +19,17 @@ _SAMPLES_PER_COLOUR, _LLOYD_STEPS = 32, 8
 _WHITES = {torch.uint8: 255, torch.uint16: 65535}
 
 
+class _Image(NamedTuple):
+    """``colours`` is (pixels, channels) in [0, 1]. ``opacities`` is (pixels,), or None if all are opaque."""
+
+    original: Tensor
+    colours: Tensor
+    opacities: Tensor | None
+
+    def visible(self) -> Tensor | slice:
+        return slice(None) if self.opacities is None else self.opacities > 0
+
+
 def transfer(source: Data, reference: Data, reg: Reg = None, *, n_colors: int = 1024, **options: Any) -> Tensor:
     """``source`` in the colours of ``reference``, with the shape and the type of ``source``.
 
@@ -26,20 +38,50 @@ def transfer(source: Data, reference: Data, reg: Reg = None, *, n_colors: int = 
     ``solve_sample`` with ``reg`` and the ``options``. A pixel then moves as the barycentric projection moves its
     palette colour, which keeps its detail.
 
+    The last of two or four channels is alpha, which either image may have. The source's is kept, and a pixel counts
+    in proportion to it. So a clear pixel gives no colour and takes none, and neither does a masked one,
+    whose masked entries come back as zeros.
+
     >>> dark = torch.tensor([[0, 10], [20, 30]], dtype=torch.uint8)
     >>> torchot.color.transfer(dark, dark + 100)
     tensor([[100, 110],
             [120, 130]], dtype=torch.uint8)
     """
-    image, n_colors = to_tensor("source", source), count("n_colors", n_colors)
-    pixels = _pixels("source", image)
-    others = _pixels("reference", to_tensor("reference", reference)).to(pixels)
-    if pixels.shape[1] != others.shape[1]:
-        raise ValueError(f"source has {pixels.shape[1]} channel(s) and reference {others.shape[1]}; they must match")
-    (x, a, members), (y, b, _) = _quantise(pixels, n_colors), _quantise(others, n_colors)
+    n_colors = count("n_colors", n_colors)
+    image = _read_image("source", source)
+    other = _read_image("reference", reference)
+    channels = image.colours.shape[1]
+    if channels != other.colours.shape[1]:
+        raise ValueError(
+            f"source has {channels} colour channel(s) and reference {other.colours.shape[1]}; they must match"
+        )
+    if other.opacities is not None and not other.opacities.any():
+        raise ValueError("reference is wholly clear or masked, so it has no colours to give")
+    output = image.original.clone(memory_format=torch.contiguous_format)
+    if image.opacities is not None and not image.opacities.any():
+        return output
+    x, a, members = _quantise(image, n_colors, like=image.colours)
+    y, b, _ = _quantise(other, n_colors, like=image.colours)
     moves = solve_sample(x, y, a, b, reg=reg, **options).a_to_b - x
-    recoloured = (pixels + moves[members]).clamp(0, 1).reshape(image.shape)
-    return (recoloured if image.is_floating_point() else (recoloured * _WHITES[image.dtype]).round()).to(image.dtype)
+    recoloured = image.colours.clone()
+    recoloured[image.visible()] += moves[members]
+    recoloured = recoloured.clamp(0, 1)
+    if not output.is_floating_point():
+        recoloured = (recoloured * _WHITES[output.dtype]).round()
+    output.view(len(recoloured), -1)[:, :channels] = recoloured.to(output.dtype)
+    return output
+
+
+def _read_image(name: str, value: Data) -> _Image:
+    image, mask = to_tensor_and_mask(name, value)
+    pixels = _pixels(name, image)
+    has_alpha = pixels.shape[1] in (2, 4)
+    colours = pixels[:, :-1] if has_alpha else pixels
+    opacities = pixels[:, -1].detach() if has_alpha else None
+    if mask is not None:
+        is_shown = ~mask.reshape(pixels.shape).any(1)
+        opacities = is_shown.to(pixels) if opacities is None else opacities * is_shown
+    return _Image(image, colours, opacities)
 
 
 def _pixels(name: str, image: Tensor) -> Tensor:
@@ -56,13 +98,11 @@ def _pixels(name: str, image: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _quantise(pixels: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The palette, each colour's share of the pixels, and each pixel's colour."""
-
-    def means(points: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-        ones = torch.ones(len(points), dtype=wide_dtype(points.device), device=points.device)
-        centres, counts = merge(points, ones, members, size)
-        return centres[0], counts[0] / len(points)
+def _quantise(image: _Image, size: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The palette, each colour's share of the opacity, and each visible pixel's colour."""
+    pixels = image.colours[image.visible()].to(like)
+    ones = torch.ones(len(pixels), dtype=wide_dtype(like.device), device=like.device)
+    weights = ones if image.opacities is None else image.opacities[image.visible()].to(ones)
 
     generator = torch.Generator().manual_seed(0)
     order = torch.randperm(len(pixels), generator=generator, device="cpu")[: _SAMPLES_PER_COLOUR * size]
@@ -70,6 +110,7 @@ def _quantise(pixels: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
     distinct = sample.unique(dim=0)
     palette = distinct[torch.randperm(len(distinct), generator=generator, device="cpu")[:size].to(pixels.device)]
     for _ in range(_LLOYD_STEPS):
-        palette = means(sample, nearest(sample, palette))[0]
+        palette = merge(sample, ones[: len(sample)], nearest(sample, palette), size)[0][0]
     members = nearest(pixels, palette)
-    return *means(pixels, members), ((members.bincount() > 0).cumsum(0) - 1)[members]
+    centres, masses = merge(pixels, weights, members, size)
+    return centres[0], masses[0] / weights.sum(), ((members.bincount() > 0).cumsum(0) - 1)[members]

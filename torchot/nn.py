@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchot._api import Reg, solve, solve_sample
@@ -23,7 +24,8 @@ class OTLoss(Transport):
     Called on (X_a, X_b, a=None, b=None), shaped as for ``solve_sample``, whose options it takes.
     ``reduction`` is ``"mean"``, ``"sum"`` or ``"none"`` over the batch. ``warm_start`` begins each solve
     from the last one's potentials. A start that does not help is dropped after one sweep, and the answer
-    meets the same ``tol`` either way. Compiled and transformed calls start cold.
+    meets the same ``tol`` either way. Compiled and transformed calls start cold, as do those under
+    ``checkpoint(use_reentrant=False)`` or other hooks on saved tensors.
 
     >>> loss = torchot.nn.OTLoss(reg=0.1)
     >>> round(loss(torch.tensor([[0.0], [1.0]]), torch.tensor([[2.0], [3.0]])).item(), 2)
@@ -65,7 +67,7 @@ class OTLoss(Transport):
 
     def forward(self, X_a: Data, X_b: Data, a: Data | None = None, b: Data | None = None) -> Tensor:
         start = key = None
-        if self.warm_start and not is_transformed():
+        if self.warm_start and not is_transformed() and not _may_be_replayed():
             key = [_signature(argument) for argument in (X_a, X_b, a, b, self.reg)]
             start = (None, self._last[1]) if self._last is not None and self._last[0] == key else None
         result = solve_sample(
@@ -79,8 +81,23 @@ class OTLoss(Transport):
         return {**self.__dict__, "_last": None}
 
 
+def _may_be_replayed() -> bool:
+    """Whether hooks on saved tensors are active, as they are in both passes of a non-reentrant checkpoint.
+
+    The second pass must save the same tensors as the first, which it would not do from another start.
+    """
+    try:
+        # torch has no public query for such hooks, but it refuses to disable them while there are any.
+        with torch.autograd.graph.disable_saved_tensors_hooks("hooks are active"):
+            return False
+    except RuntimeError:
+        return True
+
+
 def _signature(argument: Any) -> Any:
     """Equal for two arguments between which potentials can be handed on."""
+    if isinstance(argument, Tensor) and argument.is_nested:
+        argument = argument.unbind()
     if isinstance(argument, (list, tuple)):
         return [_signature(item) for item in argument]
     return getattr(argument, "shape", None), getattr(argument, "device", None)

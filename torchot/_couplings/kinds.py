@@ -6,15 +6,23 @@ from typing import Any
 from torch import Tensor
 
 from torchot._couplings.base import Coupling
+from torchot._couplings.empty import NoTransport, PartlyEmpty
 from torchot._couplings.entropic import Entropic
 from torchot._couplings.sparse import Sparse
+from torchot._empty import may_have_empty_side, stand_in_weights
 from torchot._problem import Solution, Term, term_of
 from torchot._spec import spec_from_plain
 from torchot._transforms import UNREAD
 
 
 def coupling_of(term: Term, solution: Solution) -> Coupling:
-    return Entropic(term, solution) if term.spec.entropic else Sparse(term, solution)
+    kind = Entropic if term.spec.entropic else Sparse
+    if not may_have_empty_side(term.spec, term.a, term.b):
+        return kind(term, solution)
+    if term.a.shape[1] == 0 or term.b.shape[1] == 0:
+        return NoTransport(term, solution)
+    a, b = stand_in_weights(term.a, term.b)
+    return PartlyEmpty(term, solution, kind(Term(term.spec, a, b, *term[3:]), solution))
 
 
 def _output(plain: Any, operands: Sequence[Tensor], solution: Sequence[Tensor], name: str, arguments: Any) -> Any:

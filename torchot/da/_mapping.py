@@ -1,47 +1,96 @@
 """A map from source samples to a target domain."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchot._api import Reg, solve, solve_sample
-from torchot._data import Data, common_device, common_dtype, read
-from torchot._geometry.clouds import Clouds, check_points
+from torchot._data import Data, as_rows, common_device, common_dtype, derived_argument, read
+from torchot._geometry.clouds import LOW_DIMENSION, Clouds, check_points
 from torchot._geometry.function import CostFunction
+from torchot._geometry.metrics import Kind
+from torchot._labels import UNKNOWN, Labels, encode, label_array
 from torchot._neighbours import nearest
-from torchot._numerics import no_autocast
+from torchot._numerics import device_memory, no_autocast
 from torchot._options import Options, read_metric
+from torchot._precision import working_dtype
 from torchot._regularisers import GroupLasso
 from torchot._result import OTResult
+from torchot._warnings import warn
+from torchot.da._distances import squared_distances
+from torchot.da._partners import class_shares, mean_partners
 
-_UNKNOWN = -1
+# Forbidding pairs holds up to this many n × m matrices at once.
+_COST_COPIES = 4
 
 
-def _read_samples(*named: tuple[str, Data]) -> list[Tensor]:
-    arguments = [read(name, value, 2, points=True) for name, value in named]
+class _Samples(NamedTuple):
+    """``points`` are in the type to compute in, and ``is_present`` is false for the masked ones."""
+
+    points: Tensor
+    is_present: Tensor
+    result_dtype: torch.dtype
+
+    def weights(self) -> Tensor | None:
+        return None if self.is_present.all() else self.is_present.to(self.points) / self.is_present.sum()
+
+
+def _read_samples(*named: tuple[str, Data]) -> list[_Samples]:
+    arguments = [as_rows(read(name, value, 2, points=True)) for name, value in named]
     for argument in arguments:
+        argument.refuse_empty()
         if argument.batch_shape or argument.size(1) != arguments[0].size(1):
             shape = tuple(argument.values.shape)
             raise ValueError(f"{argument.name} has shape {shape}; it must be (samples, {arguments[0].size(1)})")
-    samples = [
-        argument.values.to(common_device(arguments), common_dtype(arguments), copy=True) for argument in arguments
-    ]
-    for argument, points in zip(arguments, samples, strict=True):
+    device = common_device(arguments)
+    result_dtype = common_dtype(arguments)
+    dtype = working_dtype(arguments, result_dtype, device)
+    samples = []
+    for argument in arguments:
+        points = argument.filled().to(device, dtype, copy=True)
         check_points(argument.name, points[None])
+        is_masked = argument.masked_points(0)
+        is_present = points.new_ones(len(points), dtype=torch.bool) if is_masked is None else ~is_masked.to(device)
+        samples.append(_Samples(points, is_present, result_dtype))
     return samples
 
 
-def _read_labels(name: str, labels: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The labels, and which of them are known."""
-    array = np.array(labels.detach().cpu().numpy() if isinstance(labels, Tensor) else labels)
+def _read_labels(name: str, labels: Any, size: int) -> np.ndarray:
+    array = np.full(size, UNKNOWN) if labels is None else label_array(name, labels)
     array = array[:, 0] if array.shape == (size, 1) else array
-    if array.shape != (size,) or (array != array).any():
-        raise ValueError(
-            f"{name} has shape {array.shape}; it must hold {size} labels, with −1 and no NaN for an unknown one"
+    if array.shape != (size,):
+        raise ValueError(f"{name} has shape {array.shape}; it must hold {size} labels, with −1 for an unknown one")
+    return array
+
+
+def _warn_if_signs(labels: Labels) -> None:
+    if labels.classes.tolist() in ([1], ["1"], ["+1"]) and (labels.indices == UNKNOWN).any():
+        warn(
+            "ys holds only −1 and 1, but −1 means unknown, so one class is left; if −1 is a class, relabel it as 0",
+            UserWarning,
         )
-    return array, array != (str(_UNKNOWN) if array.dtype.kind == "U" else _UNKNOWN)
+
+
+def _indices_among(classes: np.ndarray, labels: Labels) -> np.ndarray:
+    """Returns the place of each target's label among the source's ``classes``, or −1."""
+    places = {label: place for place, label in enumerate(classes.tolist())}
+    for label in labels.classes.tolist():
+        if label not in places:
+            raise ValueError(f"yt holds the label {label}, which ys lacks; mark it unknown with −1")
+    # The last entry is the one that an index of −1 picks.
+    translation = np.array([*[places[label] for label in labels.classes.tolist()], UNKNOWN])
+    return translation[labels.indices]
+
+
+def _check_costs_fit(source: Tensor, target: Tensor) -> None:
+    needed = len(source) * len(target) * source.element_size() * _COST_COPIES
+    if needed > device_memory(source.device):
+        raise MemoryError(
+            f"with yt, the {len(source):,} × {len(target):,} costs are stored, which needs about "
+            f"{needed / 2**30:,.0f} GiB; fit without yt, which stores none, or on a subsample"
+        )
 
 
 class OTMapping:
@@ -56,6 +105,9 @@ class OTMapping:
     """
 
     result_: OTResult
+    # Mappings that were pickled without these had no masked samples, and computed in the type of their results.
+    _is_present: Tensor | None = None
+    _result_dtype: torch.dtype | None = None
 
     def __init__(self, reg: Reg = None, metric: str | CostFunction = "sqeuclidean", **options: Any) -> None:
         Options.of_keywords(options), read_metric(metric)
@@ -66,41 +118,63 @@ class OTMapping:
         """Samples are (n, d) and (m, d); labels (n,) and (m,) or None, with −1 for an unknown one.
 
         A pair whose labels are both known and differ is forbidden, and the n × m costs are then stored. If a class
-        has too little source mass for its known targets, the source classes are reweighted to make room.
+        has too little source mass for its known targets, the source classes are reweighted to make room. A masked
+        sample has no weight, and a masked label is unknown.
         """
         source, target = _read_samples(("Xs", Xs), ("Xt", Xt))
+        for name, samples in (("Xs", source), ("Xt", target)):
+            if not samples.is_present.any():
+                raise ValueError(f"every sample of {name} is masked; it needs at least one")
         options, groups = dict(self.options), self.options.get("reg_type")
         needs_classes = isinstance(groups, GroupLasso) and groups.labels is None
         if ys is None and (needs_classes or yt is not None):
             raise ValueError("ys is None, but yt and a GroupLasso both need the source labels")
-        labels, known = _read_labels("ys", [_UNKNOWN] * len(source) if ys is None else ys, len(source))
+        label_values = _read_labels("ys", ys, len(source.points))
+        labels = encode("ys", label_values)
+        _warn_if_signs(labels)
         if needs_classes:
-            options["reg_type"] = GroupLasso(labels, options["reg_type"].strength)
-        target_labels, target_known = _read_labels("yt", [_UNKNOWN] * len(target) if yt is None else yt, len(target))
-        if target_known.any():
-            classes = np.unique(labels[known])
-            if len(strangers := np.setdiff1d(target_labels[target_known], classes)):
-                raise ValueError(f"yt holds the label {strangers[0]}, which ys lacks; mark it unknown with −1")
-            rows, columns = (
-                torch.tensor(np.where(is_known, np.searchsorted(classes, own), _UNKNOWN), device=source.device)
-                for own, is_known in ((labels, known), (target_labels, target_known))
-            )
-            forbidden = (rows[:, None] != columns) & (rows[:, None] >= 0) & (columns >= 0)
-            costs = self._costs(source, target).masked_fill(forbidden, torch.inf)
-            weights = _roomy_weights(rows, columns, len(classes)).to(source)
-            self.result_ = solve(costs, weights, None, self.reg, **options)
+            options["reg_type"] = GroupLasso(labels.indices, options["reg_type"].strength)
+        target_labels = encode("yt", _read_labels("yt", yt, len(target.points)))
+        if len(target_labels.classes):
+            self.result_ = self._solve_within_classes(source, labels, target, target_labels, options)
         else:
-            self.result_ = solve_sample(source, target, None, None, self.metric, self.reg, **options)
-        self._source, self._target, self._labels = source, target, labels
-        self.classes_ = np.unique(labels[known])
+            x = derived_argument("Xs", source.points, source.result_dtype, is_points=True)
+            y = derived_argument("Xt", target.points, target.result_dtype, is_points=True)
+            self.result_ = solve_sample(x, y, source.weights(), target.weights(), self.metric, self.reg, **options)
+        self._source = source.points
+        self._target = target.points
+        self._is_present = source.is_present
+        self._result_dtype = source.result_dtype
+        self._labels = label_values
+        self.classes_ = labels.classes
         return self
+
+    def _solve_within_classes(
+        self, source: _Samples, labels: Labels, target: _Samples, target_labels: Labels, options: dict[str, Any]
+    ) -> OTResult:
+        rows = torch.tensor(labels.indices, device=source.points.device)
+        columns = torch.tensor(_indices_among(labels.classes, target_labels), device=rows.device)
+        _check_costs_fit(source.points, target.points)
+        forbidden = (rows[:, None] != columns) & (rows[:, None] >= 0) & (columns >= 0)
+        costs = self._costs(source.points, target.points).masked_fill(forbidden, torch.inf)
+        weights = source.points.new_zeros(len(rows))
+        shares = _roomy_weights(rows[source.is_present], columns[target.is_present], len(labels.classes))
+        weights[source.is_present] = shares.to(weights)
+        matrix = (
+            costs if source.points.dtype == source.result_dtype else derived_argument("M", costs, source.result_dtype)
+        )
+        return solve(matrix, weights, target.weights(), self.reg, **options)
 
     def _costs(self, x: Tensor, y: Tensor) -> Tensor:
         formula = read_metric(self.metric)
         if formula is None:
             return self.metric(x, y)  # type: ignore[operator]
         with no_autocast(x.device):
-            return Clouds(formula).bind([formula.scale_points(points)[None] for points in (x, y)]).matrix()[0]
+            x = formula.scale_points(x)
+            y = formula.scale_points(y)
+            if formula.kind == Kind.SQEUCLIDEAN and x.shape[1] > LOW_DIMENSION:
+                return squared_distances(x, y)
+            return Clouds(formula).bind([x[None], y[None]]).matrix()[0]
 
     def _check_fitted(self) -> None:
         if not hasattr(self, "result_"):
@@ -109,17 +183,25 @@ class OTMapping:
     def transform(self, Xs: Data) -> Tensor:
         """A fitted point goes to the mean of its partners, and any other moves as the nearest fitted one does.
 
-        A fitted point that relaxed marginals leave without a partner stays where it is.
+        A fitted point without a partner stays where it is. Under an entropic regulariser, that is only one whose every
+        pair is forbidden. A masked point gives NaN.
         """
         self._check_fitted()
-        source, points = _read_samples(("the fitted Xs", self._source), ("Xs", Xs))
-        centre, masses = self._target.mean(0), self.result_.marginal_a[:, None]
-        means = centre + self.result_.plan_operator @ (self._target - centre) / torch.where(masses > 0, masses, 1)
-        images = torch.where(masses > 0, means, self._source).to(points)
-        if torch.equal(points, source):
-            return images + (points - points.detach())
-        closest = nearest(points, source)
-        return images[closest] + (points - source[closest])
+        result_dtype = self._result_dtype or self._source.dtype
+        fitted = derived_argument("the fitted Xs", self._source, result_dtype, is_points=True)
+        source, given = _read_samples((fitted.name, fitted), ("Xs", Xs))
+        points = given.points
+        means, has_partner = mean_partners(self.result_, self._target)
+        images = torch.where(has_partner[:, None], means, self._source).to(points)
+        if torch.equal(points, source.points) and (
+            self._is_present is None or self._is_present[given.is_present].all()
+        ):
+            moved = images + (points - points.detach())
+        else:
+            anchors = slice(None) if self._is_present is None else self._is_present
+            closest = nearest(points, source.points[anchors])
+            moved = images[anchors][closest] + (points - source.points[anchors][closest])
+        return torch.where(given.is_present[:, None], moved, torch.nan).to(given.result_dtype)
 
     def transform_labels(self, ys: Any = None) -> Tensor:
         """For each target sample, the probability of each class, (m, classes), in the order of ``classes_``.
@@ -127,13 +209,17 @@ class OTMapping:
         ``ys`` defaults to the labels given to ``fit``. Other labels give columns in their own sorted order.
         """
         self._check_fitted()
-        labels, known = _read_labels("ys", self._labels if ys is None else ys, len(self._source))
-        if not known.any():
+        labels = encode("ys", _read_labels("ys", self._labels if ys is None else ys, len(self._source)))
+        members = torch.tensor(labels.indices[:, None] == np.arange(len(labels.classes)), device=self._source.device)
+        if self._is_present is not None:
+            members &= self._is_present[:, None]
+        if not members.any():
             raise ValueError("ys holds no known label, so there is nothing to transfer")
-        members = torch.tensor(labels[:, None] == np.unique(labels[known])).to(self._source)
-        masses = self.result_.plan_operator.T @ members
-        masses = torch.where(masses.sum(1, keepdim=True) > 0, masses, members.sum(0))  # the prior, if nothing came
-        return masses / masses.sum(1, keepdim=True)
+        if ys is not None:
+            _warn_if_signs(labels)
+        shares = class_shares(self.result_, members)
+        shares = torch.where(shares.sum(1, keepdim=True) > 0, shares, members.sum(0))  # the prior, if nothing came
+        return (shares / shares.sum(1, keepdim=True)).to(self._result_dtype or self._source.dtype)
 
 
 def _roomy_weights(rows: Tensor, columns: Tensor, classes: int) -> Tensor:

@@ -1,0 +1,42 @@
+"""What a fitted mapping reads off its plan: means over each point's partners, however little mass they exchange."""
+
+import torch
+from torch import Tensor
+
+from torchot._autograd.gibbs import product, softmin
+from torchot._couplings.entropic import Entropic
+from torchot._geometry.clouds import Clouds
+from torchot._result import OTResult
+
+
+def mean_partners(result: OTResult, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns for each source point the mean (n, d) of the ``targets`` that it goes to, and whether it goes to any."""
+    coupling = result._coupling
+    term = coupling.term
+    means = coupling.get("average", 0, targets.to(term.b.dtype)[None])[0]
+    with torch.no_grad():
+        if not term.spec.entropic:
+            return means, coupling.get("apply", 0, torch.ones_like(term.b)[..., None])[0, :, 0] > 0
+        # An entropic plan is positive wherever the cost is finite, even if no floating type can show it.
+        if isinstance(term.spec.form, Clouds):
+            return means, torch.ones_like(term.a[0], dtype=torch.bool)
+        backend, geometry = coupling.cost.open_exactly()
+        return means, backend.hardmin(geometry, term.b.log())[0] < torch.inf
+
+
+def class_shares(result: OTResult, members: Tensor) -> Tensor:
+    """Returns for each target point what it receives from each class, (m, classes), up to a factor of its own.
+
+    ``members`` is (n, classes), with a row of zeros for a source point whose class is unknown.
+    """
+    coupling = result._coupling
+    members = members.to(coupling.term.a)[None]
+    if not coupling.term.spec.entropic:
+        return coupling.get("apply", 1, members)[0]
+    cost, f, _, reg, a, b = Entropic(coupling.term, coupling.solution)._attached()
+    cost = cost.widened()
+    with torch.no_grad():
+        # Each column is normalised in the log domain, and over the labelled rows alone. Normalised over all rows,
+        # their share would underflow beside that of a nearer row without a label.
+        normalisers = softmin(cost, 1, f, (a * members.sum(2), b), reg)
+    return product(cost, normalisers, f, reg, a[..., None] * members, flipped=True)[0]
