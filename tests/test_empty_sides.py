@@ -103,6 +103,7 @@ def test_an_exact_marginal_needs_a_partner():
     for arguments, options, message in [
         ((x, x, a, 0 * a), {"unbalanced": (math.inf, 2)}, "b sums to 0, so the exact marginal a"),
         ((x, x[:0]), {"unbalanced": (math.inf, 2)}, "b sums to 0, so the exact marginal a"),
+        ((x, x, a, 0 * a), {"unbalanced": 1, "unbalanced_type": "L2", "reg_type": "L2"}, "only with reg_type='KL'"),
         ((x, x, a, 0 * a), {}, "b sums to 0"),
         ((x, x[:0]), {}, r"X_b is empty, with shape \(0, 2\)"),
         (([x, x], [x, x[:0]]), {}, r"X_b\[1\] is empty"),

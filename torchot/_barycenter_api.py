@@ -52,8 +52,8 @@ def barycenter(
     size = histograms.size(0)
     if size != costs.size(0) and histograms.batch_shape == (costs.size(0),):
         raise ValueError(
-            f"A has shape {tuple(histograms.values.shape)} and M {tuple(costs.values.shape)}; the histograms must be "
-            "the rows of A, where POT takes columns, so pass A.T"
+            f"M has shape {tuple(costs.values.shape)}, but the rows of A have {size} bins; if the histograms are its "
+            "columns, as in POT, pass A.T"
         )
     if costs.values.shape != (size, size) or histograms.counts(0) not in (None, (size,) * len(histograms.values)):
         raise ValueError(

@@ -271,7 +271,8 @@ def _check_length(given: Argument, side: Side) -> None:
 
 
 def _read_reg(reg: Any) -> Argument | float:
-    if isinstance(reg, (Tensor, np.ndarray, list, tuple)) or getattr(reg, "ndim", 0) > 0:
+    is_series = not isinstance(reg, (int, float)) and getattr(reg, "ndim", 0) > 0
+    if is_series or isinstance(reg, (Tensor, np.ndarray, list, tuple)):
         argument = read("reg", reg, 0)
         # As in torch, a single number on the CPU goes with any device.
         return argument if argument.values.ndim else Argument("reg", argument.values, 0, False, False)

@@ -20,11 +20,15 @@ def check_values(term: Term, geometry: Geometry) -> None:
             if not 0 < reg < math.inf:
                 raise ValueError(f"reg holds {reg}; a tensor reg must be positive and finite (None is unregularised)")
     if not spec.uniform:
-        may_be_empty = not spec.balanced and not spec.fills_empty_points
-        mass_a = check_weights("a", term.a, may_be_empty=may_be_empty)
-        mass_b = check_weights("b", term.b, may_be_empty=may_be_empty)
+        mass_a = check_weights("a", term.a, may_be_empty=not spec.balanced)
+        mass_b = check_weights("b", term.b, may_be_empty=not spec.balanced)
         if spec.balanced:
             check_balance(mass_a, mass_b)
+        elif spec.fills_empty_points and 0 in (*mass_a, *mass_b):
+            raise ValueError(
+                f"{'a' if 0 in mass_a else 'b'} sums to 0, which unbalanced_type='L2' takes only with reg_type='KL' "
+                "and a reg"
+            )
         elif spec.penalties[0].kind == EXACT:
             _check_partners("a", mass_a, "b", mass_b)
         elif spec.penalties[1].kind == EXACT:

@@ -62,14 +62,38 @@ class NoTransport(Coupling):
         raise ValueError("bounds needs exact marginals, and this result is unbalanced")
 
 
-class PartlyEmpty(NoTransport):
+class PartlyEmpty(Coupling):
     """A batch whose items with an empty side have no transport. The others have the outputs of ``solved``."""
 
     def __init__(self, term: Term, solution: Solution, solved: Coupling) -> None:
         super().__init__(term, solution)
         self.solved = solved
 
-    def compute(self, output: str, *arguments: Any) -> Any:
+    def value(self) -> Tensor:
+        return self._merged("value")
+
+    def value_linear(self) -> Tensor:
+        return self._merged("value_linear")
+
+    def potentials(self) -> Sequence[Tensor]:
+        return self._merged("potentials")
+
+    def plan(self) -> Tensor:
+        return self._merged("plan")
+
+    def log_plan(self) -> Tensor:
+        return self._merged("log_plan")
+
+    def apply(self, side: int, vectors: Tensor) -> Tensor:
+        return self._merged("apply", side, vectors)
+
+    def average(self, side: int, vectors: Tensor) -> Tensor:
+        return self._merged("average", side, vectors)
+
+    def bounds(self) -> Sequence[Tensor]:
+        return self._merged("bounds")
+
+    def _merged(self, output: str, *arguments: Any) -> Any:
         found = self.solved.compute(output, *arguments)
         without_transport = NoTransport(self.term, self.solution).compute(output, *arguments)
         if isinstance(found, Tensor):
