@@ -132,7 +132,7 @@ def read(name: str, value: Any, core: int, points: bool = False, *, masked_as_ze
     elif _is_collection(value):
         return _read_collection(name, value, core, points, masked_as_zero)
     values, mask = to_tensor_and_mask(name, value)
-    has_dtype = values.is_floating_point() and hasattr(value, "__array__") and not isinstance(value, np.generic)
+    has_dtype = values.is_floating_point() and not isinstance(value, (list, tuple, int, float, np.generic))
     if points and values.ndim == 1:
         values = values[:, None]
     if values.ndim < core:
