@@ -137,8 +137,8 @@ def select(name: str, geometry: Geometry, tol: float = 0) -> Backend:
 
 def warn_of_fallback(device_type: str) -> None:
     """Says once why ``auto`` cannot use our kernels, if it is for want of the extension."""
-    if device_type == "cpu" and isinstance(reason := cpu_backend(), str):
-        warn_of_missing_kernels(device_type, reason)
+    if device_type == "cpu" and not _is_built(torch.device("cpu")):
+        warn_of_missing_kernels(device_type, str(cpu_backend()))
     # CUDA kernels that are there but unfit have a warning of their own, and AMD devices have none to miss.
     if device_type == "cuda" and torch.version.cuda is not None and load_extension("_cuda")[1] == NOT_BUILT:
         warn_of_missing_kernels(device_type, cuda_status())
