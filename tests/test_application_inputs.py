@@ -24,6 +24,28 @@ def test_labels_come_from_known_partners_however_small_their_share():
     close(mapping.transform_labels()[2], [0, 1], 1e-5)
 
 
+@pytest.mark.parametrize("has_target_labels", [False, True])
+def test_maps_and_labels_between_far_clusters_are_those_of_log_domain_sinkhorn(has_target_labels):
+    Xs, Xt = 0.1 * torch.rand(2, 12, 2)
+    Xs[6:, 0] += 30
+    Xt[6:] += torch.tensor([30, 8])
+    ys = torch.tensor([0, 1, -1] * 4)
+    yt = torch.tensor([0 if has_target_labels else -1] + [-1] * 11)
+    reg, rho = 0.05, 0.3
+    costs = torch.cdist(Xs.double(), Xt.double()).square()
+    costs[(ys[:, None] == 1) & (yt == 0)] = torch.inf
+    g = torch.zeros(12).double()
+    for _ in range(300):
+        f = -reg * rho / (reg + rho) * (((g - costs) / reg).logsumexp(1) - np.log(12))
+        g = -reg * rho / (reg + rho) * (((f - costs.T) / reg).logsumexp(1) - np.log(12))
+    exponents = (f[:, None] + g - costs) / reg
+    mapping = da.OTMapping(reg, unbalanced=rho).fit(Xs, ys, Xt, yt)
+    assert not mapping.result_.plan[6:].any()
+    clusters = Xt[[0] * 6 + [6] * 6]
+    close(mapping.transform(Xs) - clusters, exponents.softmax(1) @ Xt.double() - clusters, 1e-2)
+    close(mapping.transform_labels(), exponents[ys >= 0].softmax(0).T @ torch.eye(2).double()[ys[ys >= 0]], 1e-2)
+
+
 def test_a_point_whose_every_pair_is_forbidden_stays():
     mapping = da.OTMapping(0.05, unbalanced=1).fit([0.0, 5.0], [0, 1], [1.0], [0])
     close(mapping.transform([0.0, 5.0]).flatten(), [1, 5], 1e-5)

@@ -38,6 +38,7 @@ def test_all_of_the_other_mass_is_paid_for(options, m, flipped):
     assert result.plan.shape == result.sparse_plan.shape == ((m, 4) if flipped else (4, m))
     outputs = [result.plan, result.value_linear, result.marginal_a, result.marginal_b, result.a_to_b, result.b_to_a]
     assert not any(output.any() for output in (*outputs, result.sparse_plan.values()))
+    assert "reg" not in options or options.get("reg_type") == "L2" or result.log_plan.isneginf().all()
     assert all(potential.isfinite().all() for potential in result.potentials)
     differentiable = outputs if "reg" in options else []
     (result.value + sum(output.sum() for output in differentiable)).backward()

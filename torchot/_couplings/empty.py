@@ -87,6 +87,9 @@ class PartlyEmpty(Coupling):
     def apply(self, side: int, vectors: Tensor) -> Tensor:
         return self._merged("apply", side, vectors)
 
+    def marginal(self, side: int) -> Tensor:
+        return self._merged("marginal", side)
+
     def average(self, side: int, vectors: Tensor) -> Tensor:
         return self._merged("average", side, vectors)
 

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchot._autograd.gibbs import product, softmin
-from torchot._couplings.entropic import Entropic
 from torchot._geometry.clouds import Clouds
 from torchot._result import OTResult
 
@@ -33,8 +32,10 @@ def class_shares(result: OTResult, members: Tensor) -> Tensor:
     members = members.to(coupling.term.a)[None]
     if not coupling.term.spec.entropic:
         return coupling.get("apply", 1, members)[0]
-    cost, f, _, reg, a, b = Entropic(coupling.term, coupling.solution)._attached()
-    cost = cost.widened()
+    cost = coupling.cost.widened()
+    reg = coupling.term.reg
+    a, b = coupling.term.weights()
+    f = coupling.get("potentials")[0]
     with torch.no_grad():
         # Each column is normalised in the log domain, and over the labelled rows alone. Normalised over all rows,
         # their share would underflow beside that of a nearer row without a label.
