@@ -28,7 +28,7 @@ def test_labels_come_from_known_partners_however_small_their_share():
 def test_maps_and_labels_between_far_clusters_are_those_of_log_domain_sinkhorn(has_target_labels):
     Xs, Xt = 0.1 * torch.rand(2, 12, 2)
     Xs[6:, 0] += 30
-    Xt[6:] += torch.tensor([30, 8])
+    Xt[6:] += torch.tensor([30, 12])
     ys = torch.tensor([0, 1, -1] * 4)
     yt = torch.tensor([0 if has_target_labels else -1] + [-1] * 11)
     reg, rho = 0.05, 0.3

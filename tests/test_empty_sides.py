@@ -111,3 +111,15 @@ def test_an_exact_marginal_needs_a_partner():
     ]:
         with pytest.raises(ValueError, match=message):
             solve_sample(*arguments, reg=0.1, **options)
+
+
+@pytest.mark.parametrize("debias", [False, True])
+def test_a_metric_function_against_no_points(debias):
+    x, y = measure()[0], measure(3)[0]
+    options = {"reg": 0.1, "unbalanced": 2.0, "debias": debias, "tol": 1e-9}
+    squared = lambda p, q: (p[:, None] - q).square().sum(2)  # noqa: E731
+    for first, second in ((x, y[:0]), ([x, x], [y[:0], y])):
+        close(
+            solve_sample(first, second, metric=squared, **options).value, solve_sample(first, second, **options).value
+        )
+    close(pairwise([x, y[:0]], metric=squared, **options), pairwise([x, y[:0]], **options))
