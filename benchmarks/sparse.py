@@ -55,6 +55,13 @@ def _exact_row(name: str, problem: Problem, target: float, device: str) -> Row:
     return race(name, ours, [pot], 1e-9, target)
 
 
+def _tied_problem(size: int) -> Problem:
+    """Coincident points against uniform ones, between which every plan is optimal."""
+    points = np.random.default_rng(0).random((size, 2))
+    weights = np.full(size, 1 / size)
+    return datasets.squared_distances(np.zeros((size, 2)), points), weights, weights
+
+
 WORKLOADS = {
     "sparse-10": lambda name, device: _l2_row(name, 10, device),
     "sparse-1": lambda name, device: _l2_row(name, 1, device),
@@ -64,4 +71,5 @@ WORKLOADS = {
     },
     "exact-1024": lambda name, device: _exact_row(name, datasets.dotmark("ClassicImages", 32), 3, device),
     "exact-4096": lambda name, device: _exact_row(name, datasets.dotmark("ClassicImages", 64), 10, device),
+    "ties": lambda name, device: _exact_row(name, _tied_problem(2000), 3, device),
 }

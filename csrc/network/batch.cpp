@@ -91,7 +91,9 @@ void Batch::for_each_running(const cpu::Context& context, const double* costs, c
 
 void Batch::solve(const cpu::Context& context, const double* costs) {
   for_each_running(context, costs, [&](Network& network, Index item) {
-    network.solve(costs + item * rows_.size * columns_.size, most_pivots_, context.interrupt);
+    Side columns = columns_;
+    columns.weights += item * columns.size;
+    network.solve(columns, costs + item * rows_.size * columns_.size, most_pivots_, context.interrupt);
     return false;
   });
 }

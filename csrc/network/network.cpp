@@ -2,8 +2,25 @@
 
 #include <algorithm>
 #include <cmath>
+#include <numeric>
+
+#include "network/bids.h"
 
 namespace torchot::network {
+namespace {
+
+// A few times the offers that a column would get if the rows spread theirs by its mass, or evenly if that is more.
+std::vector<Index> offer_quotas(Index rows, const Side& columns) {
+  const double mass = std::accumulate(columns.weights, columns.weights + columns.size, 0.0);
+  std::vector<Index> quotas(columns.size);
+  for (Index j = 0; j < columns.size; ++j) {
+    const double share = std::min(1.0, std::max(1.0 / double(columns.size), columns.weights[j] / mass));
+    quotas[j] = 8 + Index(16 * share * double(rows));
+  }
+  return quotas;
+}
+
+}  // namespace
 
 std::unique_ptr<Network> Network::create(const Problem& problem) {
   return problem.is_balanced() ? create_simplex(problem) : create_forest(problem);
@@ -22,9 +39,11 @@ bool Network::is_violated(const Arc& arc) const {
   return reduced_cost(arc) < -(noise_[arc.row] + noise_[arc.column] + 2 * kRounding * size);
 }
 
-void Network::offer(Index row, Index column, double cost) {
+bool Network::offer(Index row, Index column, double cost) {
   const Arc arc{Node(row), Node(n_ + column), cost};
-  if (has_begun_ ? is_violated(arc) : std::isfinite(reduced_cost(arc))) arcs_.push_back(arc);
+  const bool is_kept = has_begun_ ? is_violated(arc) : std::isfinite(reduced_cost(arc));
+  if (is_kept) arcs_.push_back(arc);
+  return is_kept;
 }
 
 // The most violated arc of the next block that has one.
@@ -61,11 +80,13 @@ bool Network::improve(Index most_pivots, cpu::Interrupt& interrupt) {
   return !is_optimal_;
 }
 
-void Network::solve(const double* costs, Index most_pivots, cpu::Interrupt& interrupt) {
+void Network::solve(const Side& columns, const double* costs, Index most_pivots, cpu::Interrupt& interrupt) {
   // Each row offers its best pair in every stretch of columns.
   const Index stretch = std::max<Index>(ceil_div(m_, 8), 8);
-  const double* const g = potential_.data() + n_;
+  Bids bids(offer_quotas(n_, columns));
   do {
+    bids.begin_round(potential_.data() + n_);
+    const double* const g = bids.values();
     for (Index i = 0; i < n_; ++i) {
       const double* const row = costs + i * m_;
       for (Index first = 0; first < m_; first += stretch) {
@@ -73,7 +94,7 @@ void Network::solve(const double* costs, Index most_pivots, cpu::Interrupt& inte
         Index best = -1;
         for (Index j = first, end = std::min<Index>(first + stretch, m_); j < end; ++j)
           if (row[j] - g[j] < least) least = row[j] - g[j], best = j;
-        if (best >= 0) offer(i, best, row[best]);
+        if (best >= 0 && offer(i, best, row[best])) bids.mark_down(best, row[best]);
       }
     }
   } while (improve(most_pivots, interrupt) && !interrupt.poll());

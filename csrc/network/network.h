@@ -31,13 +31,13 @@ class Network {
   static std::unique_ptr<Network> create(const Problem& problem);
   virtual ~Network() = default;
 
-  // Keeps a pair that the potentials violate and, before the first round, any other.
-  void offer(Index row, Index column, double cost);
+  // Keeps a pair that the potentials violate and, before the first round, any other. True if it is kept.
+  bool offer(Index row, Index column, double cost);
   // Pivots until no kept pair is violated. False once a round has changed nothing: the plan is then
   // optimal, provided that each point's most violated pair was offered.
   bool improve(Index most_pivots, cpu::Interrupt& interrupt);
   // The rounds for an n x m matrix that is at hand.
-  void solve(const double* costs, Index most_pivots, cpu::Interrupt& interrupt);
+  void solve(const Side& columns, const double* costs, Index most_pivots, cpu::Interrupt& interrupt);
 
   // At most n + m entries, as row * m + column. Returns their cost.
   virtual double write_plan(Index* pairs, double* masses) const = 0;

@@ -23,12 +23,17 @@ from torchot.solvers._line import is_sortable, monotone_plan
 from torchot.solvers._networks import Found, Networks
 from torchot.solvers._progress import reporting
 from torchot.solvers._sparse import complete
+from torchot.solvers._ties import are_crowded, spread_over_twins
 
 # Up to this many pairs, the networks scan the matrix themselves.
 _SCANNED_PAIRS = 400_000
 # An entropic guess saves most pivots. It pays from this many pairs in an item and, for torch's calls, in the batch.
 GUESSED_PAIRS, _GUESSED_BATCH_PAIRS = 2500, 16_000
-GUESS_TOL, GUESS_ITER = 0.03, 300
+GUESS_TOL = 0.03
+# A guess that needs more iterations is crawling over clusters or ties, which the simplex settles sooner. A pivot for
+# relaxed marginals is dearer, so there the guess may run on.
+GUESS_ITER = 64
+_RELAXED_GUESS_ITER = 300
 _FIRST_CANDIDATES, _LATER_CANDIDATES = 10, 4  # for each point
 
 
@@ -132,14 +137,14 @@ class _Rounds:
 
     def solve(self, narrow: Geometry, report: Callable[..., None] | None) -> None:
         geometry, backend, start, guess = self.geometry, self.backend, self.term.start, self.found
-        if (pairs := geometry.n * geometry.m) <= min(_SCANNED_PAIRS, memory_budget() // 8 // geometry.batch):
-            costs = _on_host(backend.costs(geometry) if geometry.stored is None else geometry.stored)
+        pairs = geometry.n * geometry.m
+        fits_budget = 8 * geometry.batch * pairs <= memory_budget()
+        if fits_budget and pairs <= _SCANNED_PAIRS:
             if start.numel():
                 guess.g.copy_(start)
             elif self.term.spec.balanced and pairs >= GUESSED_PAIRS and geometry.batch * pairs >= _GUESSED_BATCH_PAIRS:
                 guess.g.copy_(self._entropic_g(narrow, GUESS_TOL).nan_to_num(0, 0, 0))
-            self.networks.solve(costs)
-            self._report(report)
+            self._scan(report)
             return
         rows, columns = self.term.spec.taking_part(*self.weights)
         g = start if start.numel() else self._entropic_g(narrow, GUESS_TOL / 3)
@@ -147,11 +152,32 @@ class _Rounds:
         f = torch.where(rows, backend.hardmin(geometry, g).nan_to_num(0, 0, 0), -math.inf)
         g = torch.where(columns, backend.hardmin(geometry.transposed(), f).nan_to_num(0, 0, 0), -math.inf)
         guess.f.copy_(f), guess.g.copy_(g)
-        goes_on = self._improve(f, g, _FIRST_CANDIDATES)
-        while goes_on:
+        self._run_rounds(f, g, report, may_scan=fits_budget or (geometry.stored is not None and g.is_cpu))
+
+    def _run_rounds(self, f: Tensor, g: Tensor, report: Callable[..., None] | None, *, may_scan: bool) -> None:
+        a, b = self.weights
+        columns, rows = self._best_partners(f, g, _FIRST_CANDIDATES)
+        has_ties = are_crowded(columns, b) or are_crowded(rows, a)
+        if has_ties and may_scan:
+            self._scan(report)
+            return
+        while True:
+            if has_ties:
+                twin_columns = spread_over_twins(columns, rows, g)
+                twin_rows = spread_over_twins(rows, columns, f)
+                columns = torch.cat([twin_columns, columns], 2)
+                rows = torch.cat([twin_rows, rows], 2)
+            goes_on = self._improve(columns, rows)
             self._report(report)
+            if not goes_on:
+                return
             f, g, *_ = self.state()
-            goes_on = self._improve(f, g, _LATER_CANDIDATES)
+            columns, rows = self._best_partners(f, g, _LATER_CANDIDATES)
+
+    def _scan(self, report: Callable[..., None] | None) -> None:
+        """Leaves all the rounds to the networks, on the whole matrix."""
+        geometry = self.geometry
+        self.networks.solve(_on_host(self.backend.costs(geometry) if geometry.stored is None else geometry.stored))
         self._report(report)
 
     def _report(self, report: Callable[..., None] | None) -> None:
@@ -168,19 +194,25 @@ class _Rounds:
         spread = known.survey(torch.full_like(term.reg, 1e10)).spread
         reg = guessing_reg(torch.where(spread > 0, spread, 1), geometry)
         penalties = tuple(Penalty(KL, p.rho / geometry.n) if p.kind == L2 else p for p in spec.penalties)
+        max_iter = GUESS_ITER if spec.balanced else _RELAXED_GUESS_ITER
         own = replace(
-            spec, reg_type="KL", penalties=penalties, tol=tol, max_iter=GUESS_ITER, symmetric=False, quiet=True,  # type: ignore[arg-type]
-            verbose=False, callback=None,
+            spec, reg_type="KL", penalties=penalties, tol=tol, max_iter=max_iter, symmetric=False, quiet=True,  # type: ignore[arg-type]
+            verbose=False, callback=None, has_default_tol=False,
         )  # fmt: skip
         found = solver_from_plain(("fista",))._solve(term._replace(spec=own, reg=reg), self.backend, known)
         return found.g + found.shift
 
-    def _improve(self, f: Tensor, g: Tensor, count: int) -> bool:
-        """Offers each point's ``count`` most violated pairs."""
+    def _best_partners(self, f: Tensor, g: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The ``count`` columns of least reduced cost for each row, and as many rows for each column."""
+        geometry = self.geometry
+        columns = self.backend.nearest(geometry, g, min(count, geometry.m))
+        rows = self.backend.nearest(geometry.transposed(), f, min(count, geometry.n))
+        return columns, rows
+
+    def _improve(self, columns: Tensor, rows: Tensor) -> bool:
+        """Offers each point's pairs with these partners. False once every item is done."""
         geometry, n, m = self.geometry, self.geometry.n, self.geometry.m
-        columns = self.backend.nearest(geometry, g, min(count, m))
-        rows = self.backend.nearest(geometry.transposed(), f, min(count, n))
-        i, j = (torch.arange(size, device=f.device)[:, None] for size in (n, m))
+        i, j = (torch.arange(size, device=rows.device)[:, None] for size in (n, m))
         found = [torch.where(columns < 0, -1, i * m + columns), torch.where(rows < 0, -1, rows * m + j)]
         pairs = torch.cat([side.mT.flatten(1) for side in found], 1)
         return self.networks.improve(pairs.cpu().contiguous(), _on_host(Entries.of(pairs, n, m).costs(geometry)))
