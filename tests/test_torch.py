@@ -152,7 +152,8 @@ def test_a_warm_start_saves_sweeps_and_keeps_the_answer():
 
 @pytest.mark.parametrize("metric", ["euclidean", Scaled()], ids=["built-in", "function"])
 def test_a_result_can_be_saved(metric, monkeypatch):
-    monkeypatch.setattr("torchot._geometry.function.TILE_ELEMENTS", 1)
+    monkeypatch.setattr("torchot._geometry.function_cost.TILE_ELEMENTS", 1)
+    monkeypatch.setenv("TORCHOT_MEMORY_MB", "0")
     result = solve_sample(
         torch.rand(2, 5, 2, requires_grad=True), torch.rand(6, 2), metric=metric, reg=0.1, debias=True
     )

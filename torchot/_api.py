@@ -12,7 +12,8 @@ from torchot._data import Argument, Data, read
 from torchot._direct.route import solve_directly
 from torchot._distributed import agreement
 from torchot._geometry.clouds import Clouds
-from torchot._geometry.function import CostFunction, function_cost
+from torchot._geometry.function import CostFunction
+from torchot._geometry.function_cost import Counts, function_cost, refuse_unequal_costs
 from torchot._geometry.matrix import Matrix
 from torchot._options import Options, Unbalanced, read_metric
 from torchot._result import OTResult
@@ -123,7 +124,9 @@ def solve_sample(
         X_a, X_b: points, (..., n, d) and (..., m, d), or lists of clouds of different sizes.
         metric: ``"sqeuclidean"`` (not halved), ``"euclidean"``, ``"cityblock"``, ``"cosine"``,
             ``"spherical"``, an object from ``torchot.costs``, or a function from blocks (k, d) and
-            (l, d) to costs (k, l), which may hold parameters.
+            (l, d) to costs (k, l), which may hold parameters. A function gives what its costs would give
+            as a matrix. One that is random, keeps state or looks at all the points is called once for each
+            item and term, and raises ``ValueError`` if those costs do not fit ``TORCHOT_MEMORY_MB``.
         debias: make ``value`` the divergence OT(a, b) − ½OT(a, a) − ½OT(b, b), plus
             reg/2 · (mass_a − mass_b)² when unbalanced. The plan is still that from a to b.
 
@@ -152,8 +155,9 @@ def solve_clouds(
     *,
     debias: bool = False,
     same: bool = False,
+    counts: tuple[Counts, Counts] | None = None,
 ) -> OTResult:
-    """``same`` promises that both sides are one measure."""
+    """``same`` promises that both sides are one measure. ``counts`` are the sizes of clouds that come padded."""
     with agreement(options.process_group) as ranks:
         formula, debias = read_metric(metric), flag("debias", debias)
         rows, columns = read("X_a", X_a, 2, points=True), read("X_b", X_b, 2, points=True)
@@ -173,10 +177,16 @@ def solve_clouds(
     if formula is not None:
         x, y = formula.scale_points(x), formula.scale_points(y)
 
+    row_counts, column_counts = counts or (builder.layout.row_counts, builder.layout.column_counts)
+
     def cost(first: Tensor, second: Tensor) -> TermCost:
         if formula is not None:
             return TermCost(builder.sharded(Clouds(formula), first.shape[1]), (first, second), first is second)
-        form, tensors = function_cost(metric, first, second, is_transformed())
+        first_counts = row_counts if first is x else column_counts
+        second_counts = row_counts if second is x else column_counts
+        form, tensors = function_cost(metric, first, second, first_counts, second_counts)
+        if ranks.shard is not None and options.check_inputs and isinstance(form, Matrix):
+            refuse_unequal_costs(tensors[0], ranks.shard)
         return TermCost(builder.sharded(form, first.shape[1]), tensors)
 
     pairs = [(x, y), (x, x), (y, y)] if debias else [(x, x if same else y)]

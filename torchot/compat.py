@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchot._api import solve_sample
 from torchot._arguments import flag, number
+from torchot._geometry.function_cost import BatchFunction
 from torchot._result import OTResult
 from torchot.costs import Power
 
@@ -18,9 +20,10 @@ class SamplesLoss(torch.nn.Module):
     """``geomloss.SamplesLoss("sinkhorn")``, run to convergence.
 
     Call it on (x, y), (α, x, β, y) or (labels_x, α, x, labels_y, β, y), with points (N, D) or (B, N, D).
-    The cost is ‖x − y‖ᵖ / p, or ``cost(x, y)`` from (B, N, D) and (B, M, D) to (B, N, M). The
-    regularisation is ``blur``ᵖ, and the KL penalty on the marginals is ``reach``ᵖ. With ``potentials`` it
-    returns the dual potentials, shaped like the weights.
+    The cost is ‖x − y‖ᵖ / p, or ``cost(x, y)`` from (B, N, D) and (B, M, D) to (B, N, M), which may
+    treat each item of the batch in its own way. The regularisation is ``blur``ᵖ, and the KL penalty on the
+    marginals is ``reach``ᵖ. A ``blur`` that is a tensor gets a gradient. With ``potentials`` it returns the dual
+    potentials, shaped like the weights.
 
     ``diameter``, ``scaling``, ``truncate``, ``cluster_scale``, ``verbose``, ``backend`` and the labels tune
     GeomLoss's approximation, and have no effect here. Its other losses raise ``NotImplementedError``.
@@ -34,7 +37,7 @@ class SamplesLoss(torch.nn.Module):
         self,
         loss: str = "sinkhorn",
         p: float = 2,
-        blur: float = 0.05,
+        blur: float | Tensor = 0.05,
         reach: float | None = None,
         diameter: float | None = None,
         scaling: float = 0.5,
@@ -52,11 +55,19 @@ class SamplesLoss(torch.nn.Module):
             raise NotImplementedError(f"loss={loss!r} with kernel={kernel!r} is a kernel loss; only 'sinkhorn' is here")
         if loss != "sinkhorn":
             raise ValueError(f"loss is {loss!r}; it must be 'sinkhorn'")
+        if isinstance(cost, tuple) and len(cost) == 2:  # GeomLoss's multiscale form: a formula, and its function
+            cost = cost[1]
         if cost is not None and not callable(cost):
             raise TypeError(f"cost is {cost!r}; it must be a function of two batches of points, not a KeOps formula")
-        self.p, self.blur = number("p", p, "a positive number"), number("blur", blur, "a positive number")
-        self.reach = None if reach is None else number("reach", reach, "a positive number or None", infinite=True)
-        self.cost, self.debias, self.potentials = cost, flag("debias", debias), flag("potentials", potentials)
+        self.p = number("p", _scalar("p", p), "a positive number")
+        plain_blur = number("blur", _scalar("blur", blur, may_need_gradient=True), "a positive number")
+        self.blur = blur if isinstance(blur, Tensor) else plain_blur
+        self.reach = None
+        if reach is not None:
+            self.reach = number("reach", _scalar("reach", reach), "a positive number or None", infinite=True)
+        self.cost = cost
+        self.debias = _switch("debias", debias)
+        self.potentials = _switch("potentials", potentials)
         self.diameter, self.scaling, self.truncate, self.cluster_scale = diameter, scaling, truncate, cluster_scale
         self.loss, self.verbose, self.backend = loss, verbose, backend
 
@@ -65,11 +76,16 @@ class SamplesLoss(torch.nn.Module):
         """Our cost over GeomLoss's."""
         return self.p if self.cost is None else 1
 
+    @property
+    def _reg(self) -> float | Tensor:
+        """GeomLoss's ε."""
+        return (self.blur.reshape(()) if isinstance(self.blur, Tensor) else self.blur) ** self.p
+
     def _solve(self, x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None, debias: bool) -> OTResult:
-        cost, reg = self.cost, self._unit * self.blur**self.p
+        cost, reg = self.cost, self._unit * self._reg
         metric: Any = {1: "euclidean", 2: "sqeuclidean"}.get(self.p) or Power(self.p)  # type: ignore[call-overload]
         if cost is not None:
-            metric = lambda first, second: cost(first[None], second[None])[0]  # noqa: E731
+            metric = BatchFunction(cost)
         rho = None if self.reach is None else self._unit * self.reach**self.p
         return solve_sample(x, y, a, b, metric, reg, debias=debias, unbalanced=rho)
 
@@ -97,7 +113,7 @@ class SamplesLoss(torch.nn.Module):
             return value
         # GeomLoss leaves the masses out of its KL term.
         mass_a, mass_b = a.sum(-1), b.sum(-1)
-        return value + self.blur**self.p * ((mass_a + mass_b) / 2 - mass_a * mass_b)
+        return value + self._reg * ((mass_a + mass_b) / 2 - mass_a * mass_b)
 
 
 def _flat_weights(weights: Tensor | None, points: Tensor) -> Tensor | None:
@@ -105,3 +121,20 @@ def _flat_weights(weights: Tensor | None, points: Tensor) -> Tensor | None:
     if weights is not None and weights.ndim == points.ndim and weights.shape[-1] == 1:
         return weights[..., 0]
     return weights
+
+
+def _scalar(name: str, value: Any, *, may_need_gradient: bool = False) -> Any:
+    """GeomLoss checks no setting, so its users pass numbers as tensors and arrays too."""
+    if not isinstance(value, (Tensor, np.ndarray, np.generic)):
+        return value
+    if len(value.reshape(-1)) != 1:
+        raise ValueError(f"{name} has shape {tuple(value.shape)}; it must hold one number")
+    if isinstance(value, Tensor) and value.requires_grad and not may_need_gradient:
+        raise ValueError(f"{name} requires a gradient, which SamplesLoss cannot give it; pass {name}.detach()")
+    return value.item()
+
+
+def _switch(name: str, value: Any) -> bool:
+    """A flag, which may also be written as 0 or 1."""
+    value = _scalar(name, value)
+    return flag(name, bool(value) if isinstance(value, (int, float)) and value in (0, 1) else value)

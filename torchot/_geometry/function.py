@@ -1,4 +1,4 @@
-"""Two point clouds under a user's function, evaluated one block at a time."""
+"""Two point clouds under a user's pairwise function, evaluated one block at a time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from torchot._geometry.base import TILE_ELEMENTS, Form, Geometry, Tile
+from torchot._geometry.base import Geometry, Tile
 from torchot._geometry.clouds import check_points
-from torchot._geometry.matrix import Matrix, ScannedGeometry
-from torchot._numerics import memory_budget, no_autocast, pick
+from torchot._geometry.matrix import ScannedGeometry
+from torchot._numerics import no_autocast, pick
 
 CostFunction = Callable[[Tensor, Tensor], Tensor]
 _PAIR_BLOCK = 64  # a function takes blocks, so single pairs are read off their diagonals
@@ -30,7 +30,7 @@ class _Swap(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def _evaluate(function: CostFunction, x: Tensor, y: Tensor) -> Tensor:
+def evaluate(function: CostFunction, x: Tensor, y: Tensor) -> Tensor:
     with no_autocast(x.device):
         costs = function(x, y)
     if not isinstance(costs, Tensor):
@@ -43,7 +43,7 @@ def _evaluate(function: CostFunction, x: Tensor, y: Tensor) -> Tensor:
     return costs.to(x.dtype)
 
 
-def _find_parameters(function: CostFunction, x: Tensor, y: Tensor) -> list[Tensor] | None:
+def find_parameters(function: CostFunction, x: Tensor, y: Tensor) -> list[Tensor] | None:
     """The tensors with gradients that the function holds, or None if it hides some from torch functions."""
     found: dict[int, Tensor] = {}
 
@@ -52,7 +52,7 @@ def _find_parameters(function: CostFunction, x: Tensor, y: Tensor) -> list[Tenso
 
     x, y = x[0, :2].detach(), y[0, :3].detach()
     with _Swap(record):
-        _evaluate(function, x, y)
+        evaluate(function, x, y)
     # With every parameter found and replaced, nothing is left to pass a gradient to.
     detached = {key: tensor.detach() for key, tensor in found.items()}
     return None if _evaluate_with(function, x, y, detached).requires_grad else list(found.values())
@@ -60,9 +60,9 @@ def _find_parameters(function: CostFunction, x: Tensor, y: Tensor) -> list[Tenso
 
 def _evaluate_with(function: CostFunction, x: Tensor, y: Tensor, stand_ins: dict[int, Tensor]) -> Tensor:
     if not stand_ins:
-        return _evaluate(function, x, y)
+        return evaluate(function, x, y)
     with _Swap(lambda tensor: stand_ins.get(id(tensor), tensor)):
-        return _evaluate(function, x, y)
+        return evaluate(function, x, y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +73,7 @@ class Function:
     parameters: tuple[Tensor, ...]
     dtype: torch.dtype
     flipped: bool = False
+    footprint: int = 0  # how many numbers the function holds for each pair, if that is known
 
     def bind(self, tensors: Sequence[Tensor], stored: Tensor | None = None) -> "FunctionGeometry":
         return FunctionGeometry(self, tensors, stored)
@@ -90,7 +91,7 @@ class FunctionGeometry(ScannedGeometry):
 
     @property
     def footprint(self) -> int:
-        return self.tensors[0].shape[2]  # most functions broadcast over the coordinates
+        return self.form.footprint or self.tensors[0].shape[2]  # most functions broadcast over the coordinates
 
     def transposed(self) -> Geometry:
         x, y, *parameters = self.tensors
@@ -133,21 +134,3 @@ class FunctionGeometry(ScannedGeometry):
         check_points("X_a", self.tensors[0])
         check_points("X_b", self.tensors[1])
         super().check(a, b, exact)
-
-
-def function_cost(function: CostFunction, x: Tensor, y: Tensor, traced: bool) -> tuple[Form, list[Tensor]]:
-    """Small problems become a matrix through ordinary autograd, as do those that torch is tracing."""
-    (batch, n, dim), m = x.shape, y.shape[1]
-    if not traced and batch * n * m * dim > TILE_ELEMENTS:
-        parameters = _find_parameters(function, x, y)
-        if parameters is not None:
-            copies = [parameter.clone() for parameter in parameters]
-            return Function(function, tuple(parameters), x.dtype), [x, y, *copies]
-        if batch * n * m * x.element_size() > memory_budget():
-            raise ValueError(
-                "metric holds parameters inside a custom autograd function or compiled code, so its "
-                f"{n} × {m} costs would have to be stored; write it in plain torch operations, or "
-                "raise TORCHOT_MEMORY_MB"
-            )
-    blocks = [_evaluate(function, x[item], y[item]) for item in range(batch)]
-    return Matrix("metric"), [torch.stack(blocks) if blocks else x.new_empty(0, n, m)]
