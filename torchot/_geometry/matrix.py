@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchot._geometry.base import Geometry, Survey, Tile
+from torchot._geometry.feasibility import unmoved_shares
 from torchot._numerics import wide_dtype
 
 # Beside a cost this many times reg, float64 cannot tell reg from zero: the pair is as good as forbidden.
@@ -18,6 +19,13 @@ FORBIDDING = 1e15
 
 def describe_item(item: int, batch: int) -> str:
     return f" of batch item {item}" if batch > 1 else ""
+
+
+def infeasibility(name: str, item: int, batch: int, unmoved: float) -> ValueError:
+    return ValueError(
+        f"{name}{describe_item(item, batch)} is infeasible: forbidden pairs leave {unmoved:.3g} of the mass unmoved; "
+        "allow more pairs, or pass unbalanced=ρ to relax the marginals"
+    )
 
 
 class ScannedGeometry(Geometry):
@@ -78,6 +86,14 @@ class ScannedGeometry(Geometry):
             stranded = ~allowed.any(2) & (a[tile] > 0) & exact[0]
             self._refuse_stranded("row", stranded, tile.items.start, tile.rows.start)
         self._refuse_stranded("column", ~reachable & (b > 0) & exact[1], 0, 0)
+        # A relaxed side takes whatever it is sent, so there a partner for each point is enough.
+        if exact[0] and exact[1]:
+            for item, unmoved in unmoved_shares(self, a, b):
+                raise infeasibility(self.name, item, self.batch, unmoved)
+
+    def forbids_pairs(self) -> bool:
+        """For costs that have passed ``check``."""
+        return not math.isfinite(self._widest)
 
     def _refuse_stranded(self, line: str, stranded: Tensor, first_item: int, first_line: int) -> None:
         if stranded.any():

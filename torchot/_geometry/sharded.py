@@ -4,10 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from torchot._distributed import Shard, agreement
 from torchot._geometry.base import Form, Geometry, Survey, Tile
+from torchot._geometry.feasibility import as_bit_sets, tolerated_share, unmoved_share
+from torchot._geometry.matrix import ScannedGeometry, infeasibility
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,26 @@ class ShardedGeometry(Geometry):
     def check(self, a: Tensor, b: Tensor, exact: tuple[bool, bool]) -> None:
         with agreement(self.shard.group):  # a column may have its only partners on another rank
             self.local.check(a[:, self.own], b, (exact[0], False))
+        if exact[1] and isinstance(self.local, ScannedGeometry):
+            forbids_pairs = a.new_tensor(self.local.forbids_pairs())
+            if self.shard.sum(forbids_pairs).item():
+                self._refuse_infeasible(self.local, a, b, exact_rows=exact[0])
+
+    def _refuse_infeasible(self, local: ScannedGeometry, a: Tensor, b: Tensor, *, exact_rows: bool) -> None:
+        """Every rank gathers the whole mask, at one bit for each pair, and so comes to the same verdict."""
+        own: list[list[int]] = [[] for _ in range(self.batch)]
+        for tile in local.tiles():
+            for rows, allowed in zip(own[tile.items], local.block(tile) < torch.inf, strict=True):
+                rows.extend(as_bit_sets(allowed))
+        parts: list[Any] = [None] * dist.get_world_size(self.shard.group)
+        dist.all_gather_object(parts, own, group=self.shard.group)
+        for item in range(self.batch):
+            rows = [row for part in parts for row in part[item]]
+            # A relaxed row with any weight can supply all the mass.
+            supply = a[item] / a[item].sum() if exact_rows else a[item].sign()
+            unmoved = unmoved_share(rows, supply, b[item] / b[item].sum())
+            if unmoved > tolerated_share(self.dtype):
+                raise infeasibility(local.name, item, self.batch, unmoved)
 
     def pull_back(self, tile: Tile, weights: Tensor, gradients: Sequence[Tensor | None]) -> None:
         raise NotImplementedError("the sharded backend pulls back on the local geometry")
