@@ -119,7 +119,11 @@ class Simplex final : public Network {
   bool press_on() override {
     Flow unmet = 0;
     for (Node node = tree_[root_].child; node >= 0; node = tree_[node].next) unmet += is_row(node) ? 0 : tree_[node].flow;
-    const bool is_negligible = double(unmet) <= std::min(tol_ / 4, 1e-6) * double(kWhole) && price_ > 1e9 * first_price_;
+    // Rounded weights may leave some mass with only pairs whose costs stand for forbidden ones. Under ordinary
+    // costs, even a little mass that goes far can be most of the value, and only the rounding of float64 is let off.
+    const bool has_forbidding_costs = spread_ > 1e15 * std::max(first_price_, 1.0);
+    const double spared = has_forbidding_costs ? std::min(tol_ / 4, 1e-6) : std::min(tol_ / 4, 1e-12);
+    const bool is_negligible = double(unmet) <= spared * double(kWhole) && price_ > 1e9 * first_price_;
     const bool is_infeasible = !(price_ <= 4 * double(n_ + m_) * std::max(spread_, first_price_) && price_ < 1e300);
     if (unmet <= kDust || is_negligible || is_infeasible) return false;
     raise_price(16 * price_);

@@ -84,6 +84,9 @@ class Geometry(ABC):
     def pull_back(self, tile: Tile, weights: Tensor, gradients: Sequence[Tensor | None]) -> None:
         """Adds the gradient of Σ weights · C over the tile to those ``gradients`` that are given."""
 
+    def check_value(self, value: Tensor, pairs: Tensor, masses: Tensor) -> None:  # noqa: B027
+        """Warns if the cost of a plan, listed as in ``Entries``, has underflowed. Only a formula can tell."""
+
     def pair_costs(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The costs of the pairs that two (batch, k) indices list, in differentiable operations."""
         raise NotImplementedError

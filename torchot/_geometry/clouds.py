@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from torchot._geometry.base import TILE_ELEMENTS, WHOLE, Coarse, Geometry, Survey, Tile
+from torchot._geometry.cancellation import without_cancellation
 from torchot._geometry.cells import bounding_box, clusters, merge
 from torchot._geometry.matrix import MatrixGeometry, describe_item
 from torchot._geometry.metrics import Kind, Metric
+from torchot._geometry.underflow import warn_of_underflow
 from torchot._numerics import add_product_, pick, total, wide_dtype
 
 # Above this dimension a squared distance is cheaper as a matrix product.
@@ -50,6 +52,8 @@ class Clouds:
 
 
 class CloudGeometry(Geometry):
+    _has_adopted = False
+
     def __init__(self, form: Clouds, x: Tensor, y: Tensor, stored: Tensor | None = None) -> None:
         super().__init__(form, (x, y), stored, x.shape[1], y.shape[1])
         self.metric, self.x, self.y, self.dim = form.metric, x, y, x.shape[2]
@@ -84,7 +88,10 @@ class CloudGeometry(Geometry):
             return self.metric.profile(self.metric.term(self._differences(tile)).sum(1))
         (x, y), (x_norms, y_norms) = self._centred, self._squared_norms
         norms = tile.of_rows(x_norms).unsqueeze(2) + tile.of_items(y_norms).unsqueeze(1)
-        return add_product_(norms, tile.of_rows(x), tile.of_items(y).mT, -2)
+        costs = add_product_(norms, tile.of_rows(x), tile.of_items(y).mT, -2)
+        if self.dtype != torch.float64:
+            return costs
+        return without_cancellation(costs, tile.of_rows(self.x), tile.of_items(self.y), tile.of_rows(x_norms))
 
     def pair_costs(self, rows: Tensor, columns: Tensor) -> Tensor:
         if self.stored is not None:
@@ -137,8 +144,11 @@ class CloudGeometry(Geometry):
     def adopt(self, survey: Survey) -> None:
         """From a backend that learnt it while it computed the costs."""
         self.__dict__["_survey"] = survey
+        self._has_adopted = True
 
     def survey(self, reg: Tensor) -> Survey:
+        if self.is_product and self.dtype == torch.float64 and not self._has_adopted:
+            return Survey(self._survey.spread)  # ``compute`` mends the costs that cancel
         return self._survey
 
     def coarsens(self) -> bool:
@@ -168,10 +178,35 @@ class CloudGeometry(Geometry):
         if self.metric.radius is not None:
             self._check_directions("X_a", self.x, a)
             self._check_directions("X_b", self.y, b)
-        if not self._survey.spread.max().item() <= torch.finfo(self.dtype).max:
+        least, most = (bound.item() for bound in torch.aminmax(self._survey.spread))
+        if not most <= torch.finfo(self.dtype).max:
             check_points("X_a", self.x)
             check_points("X_b", self.y)
             raise ValueError(f"the costs between X_a and X_b overflow {self.dtype}; scale the points down")
+        if least < self.least_cost:
+            first = self.x[:, :1]
+            differ = (self.x != first).flatten(1).any(1) | (self.y != first).flatten(1).any(1)
+            underflows = differ & (self._survey.spread[:, 0] < self.least_cost)
+            if underflows.any():
+                warn_of_underflow(self.dtype, describe_item(int(underflows.nonzero()[0]), self.batch))
+
+    def check_value(self, value: Tensor, pairs: Tensor, masses: Tensor) -> None:
+        """A plan's own costs may underflow where the largest cost, which ``check`` looks at, does not."""
+        is_tiny = value < torch.finfo(self.dtype).tiny
+        if not is_tiny.any():
+            return
+        is_tiny &= self._survey.spread >= self.least_cost  # or ``check`` has warned already
+        items, places = (is_tiny & (masses > 0)).nonzero(as_tuple=True)
+        used = pairs[items, places]
+        moves = (self.x[items, used // self.m] != self.y[items, used % self.m]).any(1)
+        if moves.any():
+            warn_of_underflow(self.dtype, describe_item(int(items[moves][0]), self.batch))
+
+    @property
+    def least_cost(self) -> float:
+        """Below this a cost underflows, or the sum of squares that it is a root of."""
+        tiny = torch.finfo(self.dtype).tiny
+        return tiny if self.metric.kind == Kind.CITYBLOCK else tiny ** min(self.metric.power / 2, 1)
 
     def _check_directions(self, name: str, points: Tensor, weights: Tensor) -> None:
         check_points(name, points)

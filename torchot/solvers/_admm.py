@@ -8,12 +8,14 @@ from torchot._arguments import flag
 from torchot._autograd.cost import route_of
 from torchot._backends.base import Backend
 from torchot._certificates import lower_bound
+from torchot._entries import all_pairs
 from torchot._geometry.base import Geometry
 from torchot._geometry.matrix import MatrixGeometry
 from torchot._numerics import device_memory, total, weighted
 from torchot._problem import Solution, Term
 from torchot._spec import Spec
 from torchot._warnings import warn
+from torchot.solvers._admm_gap import DEFAULT_GAP, CertifiedGap
 from torchot.solvers._base import Solver
 from torchot.solvers._progress import reporting
 from torchot.solvers._sparse import complete
@@ -28,7 +30,9 @@ class ADMM(Solver):
 
     It splits the primal problem, with a multiplier for each marginal, or the ``dual`` one. The penalty starts from
     the scale of the data and follows the ratio of the plan's moves to the potentials'; the iterates are anchored
-    and restarted. It stops when the marginal error and the relative duality gap are both at most ``tol``.
+    and restarted. It stops when the marginal error and the relative duality gap are both at most ``tol``. With
+    ``tol`` left at its default the gap must close to 1e-5, rounding onto the marginals included, so that the gradient
+    is right too.
 
     >>> round(torchot.solve([[4, 1], [2, 9]], method=torchot.solvers.ADMM(dual=True)).value.item(), 2)
     1.5
@@ -56,8 +60,11 @@ class ADMM(Solver):
             )
         mass, max_iter, wide = total(a), spec.max_iter or _DEFAULT_MAX_ITER, geometry.widened()
         costs = MatrixGeometry(wide.matrix())
-        splitting = _Splitting(costs, backend, a / mass, b / mass, term.start, self.dual)
+        splitting = _Splitting(
+            costs, backend, a / mass, b / mass, term.start, self.dual, certifies=spec.has_default_tol
+        )
         tol, best = spec.tol - torch.finfo(geometry.dtype).eps, None
+        gap_tol = DEFAULT_GAP if spec.has_default_tol else tol
         running, n_iter = torch.ones_like(mass, dtype=torch.bool), torch.zeros_like(mass, dtype=torch.int64)
         with reporting(spec, max_iter) as report:
             for done in range(0, max_iter, _PERIOD):
@@ -67,17 +74,21 @@ class ADMM(Solver):
                 if report is not None:
                     report(n_iter, mass * best.value, best.error)
                 if spec.tol > 0:
-                    running = torch.maximum(best.error, best.gap) > max(tol, 1e-13)
+                    running = (best.error > max(tol, 1e-13)) | (best.gap > max(gap_tol, 1e-13))
                     if not running.any():
                         break
         assert best is not None
-        converged = (best.error <= tol) & (best.gap <= tol)
+        converged = (best.error <= tol) & (best.gap <= gap_tol)
         if spec.tol > 0 and not converged.all():
             warn(
                 f"admm did not converge: marginal error {best.error.max().item():.2e} and duality gap "
-                f"{best.gap.max().item():.2e} after {int(n_iter.max())} iterations, against tol={spec.tol:g}. Raise "
-                "max_iter or tol, or use method='exact'; a NaN or forbidden pairs may also leave no feasible plan."
+                f"{best.gap.max().item():.2e} after {int(n_iter.max())} iterations, against tol={spec.tol:g} and "
+                f"a gap of {gap_tol:.0e}. Raise max_iter or tol, or use method='exact'; a NaN or forbidden pairs may "
+                "also leave no feasible plan."
             )
+        if spec.check:
+            pairs = all_pairs(geometry.batch, geometry.n, geometry.m, a.device)
+            geometry.check_value(mass * best.value, pairs, best.plan)
         # The certificate holds for the c-transforms, so they are the potentials.
         f = torch.where(a > 0, backend.hardmin(costs, torch.where(b > 0, best.g, -math.inf)), -math.inf)
         f, g = complete(term, backend, costs, f, torch.full_like(b, -math.inf))
@@ -103,11 +114,21 @@ class _Splitting:
     """
 
     def __init__(
-        self, costs: MatrixGeometry, backend: Backend, a: Tensor, b: Tensor, start: Tensor, dual: bool
+        self,
+        costs: MatrixGeometry,
+        backend: Backend,
+        a: Tensor,
+        b: Tensor,
+        start: Tensor,
+        dual: bool,
+        *,
+        certifies: bool,
     ) -> None:
         self.geometry, self.backend, self.a, self.b, self.give = costs, backend, a, b, 0.0 if dual else 1.0
         self.costs = torch.where((a[..., None] == 0) | (b[:, None] == 0), math.inf, costs.tensors[0])
-        self.spread = costs.survey(torch.full_like(total(a), 1e10)).spread
+        self.certified_gap = CertifiedGap(self.costs, a, b) if certifies else None
+        # The costs of points without weight, such as far padding, must not set the scale.
+        self.spread = MatrixGeometry(self.costs).survey(torch.full_like(total(a), 1e10)).spread
         typical_mass = (total(a * a) * total(b * b)) ** 0.25
         self.first_step = self.step = typical_mass / torch.where(self.spread == 0, 1, self.spread)
         g = torch.where(b > 0, start, 0) if start.numel() else torch.zeros_like(b)
@@ -146,8 +167,10 @@ class _Splitting:
         value = total(weighted(plan, self.costs).flatten(1))
         error = total((plan.sum(2) - self.a).abs()) + total((plan.sum(1) - self.b).abs())
         lower = lower_bound(self.backend, self.geometry, self.a, self.b, g)
-        # A cost of zero can be certified only beside the scale of the others.
-        gap = (value - lower).abs() / torch.maximum(value.abs(), 1e-4 * self.spread).clamp_min(1e-30)
+        if self.certified_gap is not None:
+            gap = self.certified_gap(plan, value, lower)
+        else:  # a cost of zero can be certified only beside the scale of the others
+            gap = (value - lower).abs() / torch.maximum(value.abs(), 1e-4 * self.spread).clamp_min(1e-30)
         return _Point(plan.flatten(1), f, g, value, error, gap)
 
     def _reflect(self, moved: list[Tensor]) -> None:
@@ -167,7 +190,7 @@ class _Splitting:
         primal = torch.linalg.vector_norm(plan - self.base[0], dim=(1, 2))[:, None]
         moves = (f - self.base[1])[..., None] + (g - self.base[2])[:, None]
         ratio = (primal / torch.linalg.vector_norm(moves, dim=(1, 2))[:, None] / self.step).nan_to_num(1, 1)
-        step = (self.step * ratio.clamp(1e-2, 1e2).sqrt()).clamp(1e-4 * self.first_step, 1e6 * self.first_step)
+        step = (self.step * ratio.clamp(1e-2, 1e2).sqrt()).clamp(1e-4 * self.first_step, 1e14 * self.first_step)
         self.step, self.age = torch.where(due, step, self.step), torch.where(due, 0, self.age)
 
         def choose(new: Tensor, old: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torchot._backends.select import widen
 from torchot._entries import Entries
 from torchot._geometry.base import Geometry
 from torchot._geometry.matrix import MatrixGeometry, describe_item
-from torchot._numerics import memory_budget, total
+from torchot._numerics import memory_budget, total, weighted
 from torchot._penalties import KL, L2, Penalty
 from torchot._problem import Solution, Term
 from torchot._spec import Spec
@@ -81,6 +81,8 @@ class Exact(Solver):
         if not converged.all():
             value = torch.where(error.isnan() | (optimal & (error > 1e-5) & spec.balanced), math.nan, value)
             _report_failure(spec, converged, optimal, error)
+        if spec.check and spec.balanced:
+            geometry.check_value(value, pairs, masses)
         route = route_of(geometry.batch, True, backend)
         solution = Solution.of(f, g, torch.zeros_like(value), value, error, converged, n_iter, route)
         return solution._replace(pairs=pairs, masses=masses)
@@ -136,7 +138,7 @@ class _Rounds:
         return Found(*(x.to(like.device, like.dtype if x.is_floating_point() else None) for x in self.found))
 
     def solve(self, narrow: Geometry, report: Callable[..., None] | None) -> None:
-        geometry, backend, start, guess = self.geometry, self.backend, self.term.start, self.found
+        geometry, start, guess = self.geometry, self.term.start, self.found
         pairs = geometry.n * geometry.m
         fits_budget = 8 * geometry.batch * pairs <= memory_budget()
         if fits_budget and pairs <= _SCANNED_PAIRS:
@@ -146,13 +148,36 @@ class _Rounds:
                 guess.g.copy_(self._entropic_g(narrow, GUESS_TOL).nan_to_num(0, 0, 0))
             self._scan(report)
             return
+        f, g = self._feasible_start(start if start.numel() else self._entropic_g(narrow, GUESS_TOL / 3))
+        guess.f.copy_(f), guess.g.copy_(g)
+        self._run_rounds(f, g, report, may_scan=fits_budget or (geometry.stored is not None and g.is_cpu))
+
+    def _transform_twice(self, g: Tensor) -> tuple[Tensor, Tensor]:
+        """The c-transform of g, and that of the result."""
+        geometry, backend = self.geometry, self.backend
         rows, columns = self.term.spec.taking_part(*self.weights)
-        g = start if start.numel() else self._entropic_g(narrow, GUESS_TOL / 3)
         g = torch.where(columns, g.nan_to_num(0, 0, 0), -math.inf)
         f = torch.where(rows, backend.hardmin(geometry, g).nan_to_num(0, 0, 0), -math.inf)
         g = torch.where(columns, backend.hardmin(geometry.transposed(), f).nan_to_num(0, 0, 0), -math.inf)
-        guess.f.copy_(f), guess.g.copy_(g)
-        self._run_rounds(f, g, report, may_scan=fits_budget or (geometry.stored is not None and g.is_cpu))
+        return f, g
+
+    def _feasible_start(self, guess: Tensor) -> tuple[Tensor, Tensor]:
+        """Drops a guess that does no better than none.
+
+        Between far clusters a guess is of the size of their distance. Its rounding would stay in every potential,
+        and hide the costs within each cluster.
+        """
+        f, g = self._transform_twice(guess)
+        if not self.term.spec.balanced:
+            return f, g
+        a, b = self.weights
+        size = total(weighted(b, g).abs())
+        dual = total(weighted(a, f)) + total(weighted(b, g))
+        if not (dual < 1e-6 * size).any():
+            return f, g
+        plain_f, plain_g = self._transform_twice(torch.zeros_like(g))
+        is_better = dual - 1e-12 * size > total(weighted(a, plain_f)) + total(weighted(b, plain_g))
+        return torch.where(is_better, f, plain_f), torch.where(is_better, g, plain_g)
 
     def _run_rounds(self, f: Tensor, g: Tensor, report: Callable[..., None] | None, *, may_scan: bool) -> None:
         a, b = self.weights

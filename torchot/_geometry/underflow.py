@@ -1,0 +1,16 @@
+"""The warning for costs that are too small for their type, which would otherwise read as a distance of zero."""
+
+import torch
+
+from torchot._warnings import warn
+
+
+def warn_of_underflow(dtype: torch.dtype, place: str) -> None:
+    """``place`` names the batch item, if there are several."""
+    name = str(dtype).removeprefix("torch.")
+    remedy = "scale the points up" if dtype == torch.float64 else "pass float64 points, scale them up"
+    warn(
+        f"the costs between X_a and X_b{place} underflow: {name} cannot hold numbers below "
+        f"{torch.finfo(dtype).tiny:.0e}, so points that differ look equal; {remedy}, or lower the metric's power",
+        UserWarning,
+    )
