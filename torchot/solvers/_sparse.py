@@ -5,6 +5,7 @@ The recurrence anneals a temperature in the units of the cost: reg times a typic
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,13 +14,26 @@ from torchot._autograd.cost import route_of
 from torchot._backends.base import Backend, Iterate, Limit, Sweeper
 from torchot._backends.select import widen
 from torchot._geometry.base import Geometry
-from torchot._numerics import total
+from torchot._numerics import device_memory, total
 from torchot._problem import Solution, Term
 from torchot._program.code import Program
+from torchot._warnings import warn
 from torchot.solvers._loops import run_in_torch
 from torchot.solvers._objectives import DUAL, QUADRATIC, Measures
-from torchot.solvers._progress import report_failure, watching
+from torchot.solvers._progress import Watch, report_failure, reporting
 from torchot.solvers._recurrence import COOLING, MOST_STAGES, Givens, Method, Recurrence, State
+from torchot.solvers._sparse_newton import finish_on_support
+
+# The marginal error, and the sweeps, at which Newton's method takes over. A sweep in torch costs far more.
+_COMPILED_HANDOVER = 1e-3, 1000
+_TORCH_HANDOVER = 3e-2, 200
+_MOST_NEWTON_STEPS = 1000
+_EDGE_BYTES = 500  # for each pair of the support, with the candidates around it and all temporaries
+_EASY_SWEEPS = 30
+_EASY_GROWTH = 5
+# This marginal error hides no more mass than rounding does, nor 0.1 % of any point with that share of the mass.
+_PROVING_TOL = 1e-11
+_LIGHTEST_PROVEN = 1e-8
 
 
 def complete(term: Term, backend: Backend, geometry: Geometry, f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,6 +49,20 @@ def complete(term: Term, backend: Backend, geometry: Geometry, f: Tensor, g: Ten
     return potentials[0], potentials[1]
 
 
+class _Outcome(NamedTuple):
+    """``potentials`` are f and then g. The rest is (batch, 1)."""
+
+    potentials: Tensor
+    value: Tensor
+    error: Tensor
+    noise: Tensor
+    converged: Tensor
+    n_iter: Tensor
+
+    def replaced(self, items: Tensor, other: "_Outcome") -> "_Outcome":
+        return _Outcome(*(torch.where(items, new, old) for new, old in zip(other, self, strict=True)))
+
+
 def solve_sparse(
     method: Method,
     program: Callable[[], Program] | None,
@@ -44,46 +72,160 @@ def solve_sparse(
     geometry: Geometry,
 ) -> Solution:
     """With a ``program`` it climbs the semi-dual, and without one the dual."""
-    spec, (a, b) = term.spec, term.weights()
-    rounding, geometry = torch.finfo(geometry.dtype).eps / 2, widen(spec.backend, backend, geometry)
-    (rows, columns), mass = spec.taking_part(a, b), total(a)
-    points = (total(rows) + total(columns)).to(a.dtype) / 2
-    temperature = term.reg * mass / points
-    spread, cancellation = geometry.survey(temperature)
-    warm = term.start.shape[1] > 0
-    givens = Givens(
-        term.start if warm else torch.zeros_like(b), temperature, spread, temperature if warm else 0,
-        COOLING**-MOST_STAGES if max_iter > 1 else 1, 0, max_iter, spec.tol, 2 * torch.finfo(geometry.dtype).eps,
-        rounding, cancellation, math.inf,
-    )  # fmt: skip
-    limit = Limit(max_iter, spec.tol > 0)
+    spec = term.spec
+    climber = _Climber(method, program, term, backend, geometry)
+    geometry = climber.geometry
+    with reporting(spec, max_iter) as report:
+        watch: Watch | None = None
+        if report is not None:
+            watch = lambda state: report(state.n_iter, climber.mass * state.objective, state.error)  # noqa: E731
+        if spec.has_default_tol:
+            outcome = _solve_exactly(climber, max_iter, watch)
+            if report is not None:
+                report(outcome.n_iter, outcome.value, outcome.error)
+        else:
+            outcome = climber.climb(term.start, spec.tol, max_iter, watch)
+    if spec.tol > 0 and not outcome.converged.all():
+        _report_failure(term, outcome, max_iter)
+    rows, columns = spec.taking_part(climber.a, climber.b)
+    f, g = outcome.potentials.split([geometry.n, geometry.m], 1)
+    f, g = complete(term, backend, geometry, torch.where(rows, f, -torch.inf), torch.where(columns, g, -torch.inf))
+    route = route_of(geometry.batch, True, backend)
+    shift = torch.zeros_like(outcome.value)
+    return Solution.of(f, g, shift, outcome.value, outcome.error, outcome.converged, outcome.n_iter, route)
 
-    def best_f(g: Tensor) -> Tensor:
-        return backend.project(geometry, torch.where(columns, g, -torch.inf), term.reg * a)
 
-    with watching(term, lambda objective: mass * objective, max_iter) as watch:
-        if program is None:
+def _solve_exactly(climber: "_Climber", max_iter: int, watch: Watch | None) -> _Outcome:
+    """The default tol answers for values, gradients and maps, so the method only finds a start for Newton's."""
+    term = climber.term
+    geometry = climber.geometry
+    tol, most_sweeps = _COMPILED_HANDOVER if climber.is_compiled(watch) else _TORCH_HANDOVER
+    outcome = climber.climb(term.start, tol, min(most_sweeps, max(max_iter // 2, 1)), watch)
+    pending = outcome.error.isfinite() & outcome.potentials.nan_to_num(math.nan, 0, 0).isfinite().all(1, keepdim=True)
+    outcome = outcome._replace(converged=torch.zeros_like(pending))
+
+    sweeps = int(outcome.n_iter.max())
+    if climber.is_compiled(watch) and sweeps <= _EASY_SWEEPS and 2 * sweeps < max_iter:
+        # An easy problem reaches rounding in a few more sweeps, for less than it costs to list its support.
+        more = min(_EASY_GROWTH * (sweeps + 3), (max_iter - sweeps) // 2)
+        further = _climb_to_rounding(climber, outcome, more)
+        outcome = outcome.replaced(pending & (further.error <= outcome.error), further)
+        pending = pending & ~outcome.converged
+    if not pending.any():
+        return outcome
+    if not _support_fits(climber, outcome.potentials):
+        # Only the method itself is left, and only an error near rounding proves its answer.
+        further = _climb_to_rounding(climber, outcome, max_iter - int(outcome.n_iter.max()))
+        return outcome.replaced(pending, further)
+
+    allowed_iter = (max_iter - outcome.n_iter).clamp_max(_MOST_NEWTON_STEPS)
+    found = finish_on_support(term, climber.backend, geometry, outcome.potentials, pending, allowed_iter)
+    converged = found.is_solved & (found.error <= term.spec.tol)
+    n_iter = outcome.n_iter + found.n_iter
+    finished = _Outcome(found.potentials, found.value, found.error, outcome.noise, converged, n_iter)
+    return outcome.replaced(pending, finished)
+
+
+def _climb_to_rounding(climber: "_Climber", outcome: _Outcome, max_iter: int) -> _Outcome:
+    further = climber.climb(outcome.potentials[:, climber.geometry.n :], _PROVING_TOL, max(max_iter, 1), watch=None)
+    weights = torch.cat([climber.a, climber.b], 1)
+    has_light_point = ((weights > 0) & (weights < _LIGHTEST_PROVEN * climber.mass)).any(1, keepdim=True)
+    return further._replace(converged=further.converged & ~has_light_point, n_iter=outcome.n_iter + further.n_iter)
+
+
+def _support_fits(climber: "_Climber", potentials: Tensor) -> bool:
+    """Whether the host has room for Newton's method."""
+    geometry = climber.geometry
+    most_edges = device_memory(torch.device("cpu")) / _EDGE_BYTES
+    if geometry.batch * geometry.n * geometry.m <= most_edges:
+        return True
+    takes_part = torch.cat(climber.term.spec.taking_part(climber.a, climber.b), 1)
+    f, g = torch.where(takes_part, potentials, -torch.inf).split([geometry.n, geometry.m], 1)
+    return bool(climber.backend.excess(geometry, f.contiguous(), g.contiguous()).counts.nansum() <= most_edges)
+
+
+def _report_failure(term: Term, outcome: _Outcome, max_iter: int) -> None:
+    failed = ~outcome.converged
+    if not term.spec.has_default_tol or outcome.error[failed].isnan().any():
+        report_failure(term, outcome.converged, outcome.error, outcome.noise, outcome.n_iter, max_iter)
+        return
+    items = f" for {int(failed.sum())} of {len(failed)} batch items" if len(failed) > 1 else ""
+    n_iter = int(outcome.n_iter[failed].max())
+    advice = f"Raise max_iter (now {max_iter}) or reg" if n_iter >= max_iter else "Raise reg"
+    warn(
+        f"{term.spec.solver[0]} did not converge{items}: marginal error {outcome.error[failed].max():.2e} after "
+        f"{n_iter} iterations, so the value, its gradients and the maps may be inexact. {advice}, or pass tol to "
+        "stop on that error alone; forbidden pairs may also leave no feasible plan."
+    )
+
+
+class _Climber:
+    """Runs the first-order method."""
+
+    def __init__(
+        self, method: Method, program: Callable[[], Program] | None, term: Term, backend: Backend, geometry: Geometry
+    ) -> None:
+        self.method = method
+        self.program = program
+        self.term = term
+        self.backend = backend
+        self.a, self.b = term.weights()
+        self.mass = total(self.a)
+        self.rounding = torch.finfo(geometry.dtype).eps / 2
+        self.geometry = widen(term.spec.backend, backend, geometry)
+
+    def is_compiled(self, watch: Watch | None) -> bool:
+        return self.program is not None and watch is None and self.backend.runs(self.geometry, self.program())
+
+    def climb(self, start: Tensor, tol: float, max_iter: int, watch: Watch | None) -> _Outcome:
+        """``start`` is a first g, or empty."""
+        a, b = self.a, self.b
+        mass = self.mass
+        term = self.term
+        backend = self.backend
+        geometry = self.geometry
+        rows, columns = term.spec.taking_part(a, b)
+        points = (total(rows) + total(columns)).to(a.dtype) / 2
+        temperature = term.reg * mass / points
+        survey = geometry.survey(temperature)
+        warm = start.shape[1] > 0
+        givens = Givens(
+            g=start if warm else torch.zeros_like(b),
+            reg=temperature,
+            spread=survey.spread,
+            warm_reg=temperature if warm else 0,
+            most_cooling=COOLING**-MOST_STAGES if max_iter > 1 else 1,
+            n_iter=0,
+            max_iter=max_iter,
+            tol=tol,
+            eps=2 * torch.finfo(geometry.dtype).eps,
+            # The rounding of the caller's plan counts against the caller's tol, and against no tighter one.
+            rounding=self.rounding if tol >= term.spec.tol else 0,
+            cancellation=survey.cancellation,
+            noise_limit=math.inf,
+        )
+        limit = Limit(max_iter, tol > 0)
+
+        def best_f(g: Tensor) -> Tensor:
+            return backend.project(geometry, torch.where(columns, g, -torch.inf), term.reg * a)
+
+        if self.program is None:
             live = torch.cat([rows, columns], 1)
             measures = Measures(torch.ones_like(mass), live.to(a.dtype), mass, mass, points, 0)
             givens = givens._replace(g=torch.cat([best_f(givens.g).nan_to_num(math.nan, 0, 0), givens.g], 1))
             sweep = _DualSweep(term, backend, geometry, a, b)
-            state = run_in_torch(Recurrence(method, DUAL, measures, givens), sweep, limit, watch)[1]
-            f, g = state.g.split([geometry.n, geometry.m], 1)
+            state = run_in_torch(Recurrence(self.method, DUAL, measures, givens), sweep, limit, watch)[1]
+            potentials = state.g
         else:
             measures = Measures(a / mass, b / mass, mass, mass, points, 0)
-            if watch is None and backend.runs(geometry, program()):
-                state = State(*backend.run(geometry, program(), (*measures, *givens), limit)[1:])
+            if self.is_compiled(watch):
+                state = State(*backend.run(geometry, self.program(), (*measures, *givens), limit)[1:])
             else:
                 semi_dual = _semi_dual_sweep(backend, geometry, measures)
-                state = run_in_torch(Recurrence(method, QUADRATIC, measures, givens), semi_dual, limit, watch)[1]
-            f, g = best_f(state.g), state.g
-
-    converged, n_iter = state.converged.bool(), state.n_iter.long()
-    if spec.tol > 0 and not converged.all():
-        report_failure(term, converged, state.error, state.noise, n_iter, max_iter)
-    f, g = complete(term, backend, geometry, torch.where(rows, f, -torch.inf), torch.where(columns, g, -torch.inf))
-    route = route_of(geometry.batch, True, backend)
-    return Solution.of(f, g, torch.zeros_like(mass), mass * state.objective, state.error, converged, n_iter, route)
+                state = run_in_torch(Recurrence(self.method, QUADRATIC, measures, givens), semi_dual, limit, watch)[1]
+            potentials = torch.cat([best_f(state.g), state.g], 1)
+        value = mass * state.objective
+        return _Outcome(potentials, value, state.error, state.noise, state.converged.bool(), state.n_iter.long())
 
 
 def _semi_dual_sweep(backend: Backend, geometry: Geometry, measures: Measures) -> Sweeper:
