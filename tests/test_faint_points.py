@@ -1,0 +1,74 @@
+"""Maps and potentials of points that move almost no mass."""
+
+import math
+
+import pytest
+import torch
+from torch.autograd import gradgradcheck
+
+from tests.reference import close
+from torchot import ConvergenceWarning, solve_sample
+
+REG, RHO = 0.1, 1.0
+
+
+def unrolled(x, y):
+    """The potentials and both maps, by Sinkhorn's iteration in the log domain."""
+    costs = (x[:, None] - y).square().sum(2)
+    g = torch.zeros(len(y), dtype=torch.float64)
+    for _ in range(200):
+        f = -REG * RHO / (RHO + REG) * (((g - costs) / REG).logsumexp(1) - math.log(len(y)))
+        g = -REG * RHO / (RHO + REG) * (((f - costs.T) / REG).logsumexp(1) - math.log(len(x)))
+    return torch.cat([f, g]), ((g - costs) / REG).softmax(1) @ y, ((f - costs.T) / REG).softmax(1) @ x
+
+
+def clouds(distance, *, shared):
+    """Far from everything else, two groups face each other across ``distance``. Their depth is kept small."""
+    x, y = (torch.rand(size, 2, dtype=torch.float64) * torch.tensor([0.2 / distance, 1]) for size in (9, 8))
+    x[shared:, 0] += 200
+    y[shared:, 0] += 200 + distance
+    return x, y
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("distance", [5, 15, 50])
+@pytest.mark.parametrize("may_polish", [True, False])
+def test_a_far_group_is_mapped_and_differentiated(may_polish, distance, dtype, monkeypatch):
+    if not may_polish:
+        monkeypatch.setattr("torchot._sharp.review.is_affordable", lambda *_: False)
+    x, y = (points.to(dtype).requires_grad_() for points in clouds(distance, shared=5))
+    result = solve_sample(x, y, reg=REG, unbalanced=RHO)
+    expected = unrolled(x.double(), y.double())
+    with torch.no_grad():
+        assert (result.a_to_b - expected[1]).abs().max() < 2e-3
+        assert (result.b_to_a - expected[2]).abs().max() < 2e-3
+    for found, true in zip((torch.cat(result.potentials), result.a_to_b, result.b_to_a), expected, strict=True):
+        assert (found - true).abs().max() < 5e-3
+        weights = torch.randn_like(true)
+        gradients = (torch.autograd.grad((z * weights).sum(), (x, y), retain_graph=True) for z in (found, true))
+        close(*map(torch.cat, gradients), 5e-3)
+
+
+def test_a_point_whose_mass_underflows_goes_to_the_nearest():
+    result = solve_sample([[0.0], [1.0], [120.0]], [[0.0], [1.0]], reg=0.05, unbalanced=1)
+    assert result.marginal_a[2] == 0 and result.a_to_b[2].item() == pytest.approx(1)
+    assert result.potentials[0][2].item() == pytest.approx(119**2 / 1.05, rel=1e-4)
+
+
+def test_second_derivatives_of_a_far_group(monkeypatch):
+    monkeypatch.setattr("torchot._sharp.review.is_affordable", lambda *_: False)
+    monkeypatch.setattr("torchot._sharp.faint._ACCURACY", 1e-11)
+    leaves = [points.requires_grad_() for points in clouds(15, shared=5)]
+
+    def function(x, y):
+        return solve_sample(x, y, reg=REG, unbalanced=RHO, tol=1e-12).a_to_b
+
+    assert gradgradcheck(function, leaves, atol=1e-4, fast_mode=True)
+
+
+def test_faint_points_that_do_not_settle_warn(monkeypatch):
+    monkeypatch.setattr("torchot._sharp.review.is_affordable", lambda *_: False)
+    monkeypatch.setattr("torchot._sharp.review._MOST_SETTLING_ITER", 1)
+    monkeypatch.setattr("torchot._sharp.faint._ACCURACY", -1)
+    with pytest.warns(ConvergenceWarning, match="so little mass"):
+        _ = solve_sample(*clouds(15, shared=5), reg=REG, unbalanced=RHO).a_to_b
