@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchot._autograd.cost import Cost
 from torchot._autograd.function import Differentiable, SavesOutput, partial_gradients
-from torchot._autograd.gibbs import product, softmin
+from torchot._autograd.gibbs import product, pull_back, softmin
 from torchot._autograd.kernel import kernel
 from torchot._autograd.scale_free import SinkhornMap, solve_round_trip
 from torchot._backends.base import Gibbs
@@ -124,7 +124,12 @@ class _Potentials(Differentiable):
     def backward(ctx: Any, in_f: Tensor, in_g: Tensor) -> tuple[Tensor | None, ...]:
         f, g, shift, *problem = ctx.saved_tensors
         spec = replace(ctx.plain[0], wide=True)
-        adjoints = _adjoints(Cost(spec, problem[3:]), in_f, in_g, f, g, shift, *problem[:3], scale_free=ctx.plain[2])
+        cost = Cost(spec, problem[3:])
+        at, column_diagonal = _linearised_map(cost, f, g, shift, *problem[:3])
+        adjoints = _adjoints(cost, at, column_diagonal, in_f, in_g, scale_free=ctx.plain[2])
+        wanted = ctx.needs_input_grad[6:]
+        if not any(wanted[:3]) and not torch.is_grad_enabled():
+            return *[None] * 11, *_cost_gradients(cost, at, adjoints, wanted[5:])
 
         def sinkhorn_map(reg: Tensor, a: Tensor, b: Tensor, *operands: Tensor) -> list[Tensor]:
             cost, (rows, columns) = Cost(spec, operands), spec.penalties
@@ -133,27 +138,47 @@ class _Potentials(Differentiable):
                 columns.potential(softmin(cost, 1, f, (a, b), reg, shift) + shift, b, reg),
             ]
 
-        return *[None] * 6, *partial_gradients(sinkhorn_map, problem, ctx.needs_input_grad[6:], adjoints)
+        return *[None] * 6, *partial_gradients(sinkhorn_map, problem, wanted, adjoints)
+
+
+def _linearised_map(
+    cost: Cost, f: Tensor, g: Tensor, shift: Tensor, reg: Tensor, a: Tensor, b: Tensor
+) -> tuple[SinkhornMap, Tensor]:
+    """Returns the Sinkhorn map at (f, g), and the columns' diagonal of the Schur system."""
+    row_penalty, column_penalty = cost.spec.penalties
+    soft_f = softmin(cost, 0, g, (a, b), reg, shift)
+    soft_g = softmin(cost, 1, f, (a, b), reg, shift)
+    p = a * ((f - soft_f) / reg).clamp_max(80).exp()
+    q = b * ((g - soft_g) / reg).clamp_max(80).exp()
+    row_slopes = row_penalty.softmin_slope(p, reg) * torch.ones_like(p)
+    column_slopes = column_penalty.softmin_slope(q, reg) * torch.ones_like(q)
+    at = SinkhornMap(f, g, soft_f, soft_g, row_slopes, column_slopes, reg, a, b)
+    return at, q + reg * column_penalty.compliance(q)
 
 
 def _adjoints(
-    cost: Cost, in_f: Tensor, in_g: Tensor, f: Tensor, g: Tensor, shift: Tensor, *problem: Tensor, scale_free: bool
+    cost: Cost, at: SinkhornMap, column_diagonal: Tensor, in_f: Tensor, in_g: Tensor, *, scale_free: bool
 ) -> list[Tensor]:
     """Solves (α, β) = (in_f, in_g) + Jᵀ(α, β), for the Jacobian J of the Sinkhorn map."""
-    reg, a, b = problem
-    row_penalty, column_penalty = cost.spec.penalties
-    soft_f, soft_g = softmin(cost, 0, g, (a, b), reg, shift), softmin(cost, 1, f, (a, b), reg, shift)
-    p, q = a * ((f - soft_f) / reg).clamp_max(80).exp(), b * ((g - soft_g) / reg).clamp_max(80).exp()
+    f, g, soft_f, soft_g, row_slopes, column_slopes, reg, a, b = at
     # One round of substitution first: it leaves nothing on the columns without mass.
-    alpha = in_f - a * product(cost, f, soft_g, reg, column_penalty.softmin_slope(q, reg) * in_g)
-    sent = row_penalty.softmin_slope(p, reg) * alpha
+    alpha = in_f - a * product(cost, f, soft_g, reg, column_slopes * in_g)
+    sent = row_slopes * alpha
     sent = torch.stack([sent, (sent.abs() + in_f.abs()).detach()], 2)
     rhs, scale = (b[..., None] * product(cost, g, soft_f, reg, sent, flipped=True)).unbind(2)
     if scale_free:
-        row_slopes = row_penalty.softmin_slope(p, reg) * torch.ones_like(p)
-        column_slopes = column_penalty.softmin_slope(q, reg) * torch.ones_like(q)
-        at = SinkhornMap(f, g, soft_f, soft_g, row_slopes, column_slopes, reg, a, b)
         returned = solve_round_trip(cost, at, -rhs)
         return [alpha - a * product(cost, f, soft_g, reg, column_slopes * returned), in_g + returned]
     w = _SolveSchur.call(cost.spec, -rhs, scale.detach(), f, g, reg, a, b, *cost.operands)
-    return [alpha - a * product(cost, f, g, reg, b * w), in_g + (q + reg * column_penalty.compliance(q)) * w]
+    return [alpha - a * product(cost, f, g, reg, b * w), in_g + column_diagonal * w]
+
+
+def _cost_gradients(cost: Cost, at: SinkhornMap, adjoints: Sequence[Tensor], wanted: Sequence[bool]) -> list[Any]:
+    """The commonest case needs no second evaluation of the map: a softmin's gradient in the costs is its shares."""
+    row_pulls = (at.row_slopes * adjoints[0])[..., None]
+    column_pulls = (at.column_slopes * adjoints[1])[..., None]
+    by_rows = pull_back(cost, at.soft_f, at.g, at.reg, row_pulls, at.b[..., None], wanted)
+    by_columns = pull_back(cost, at.f, at.soft_g, at.reg, at.a[..., None], column_pulls, wanted)
+    return [
+        None if one is None or other is None else one + other for one, other in zip(by_rows, by_columns, strict=True)
+    ]

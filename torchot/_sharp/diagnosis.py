@@ -1,8 +1,9 @@
-"""Tells a sharp plan from an ordinary one, with products by the plan alone.
+"""Tells a sharp plan from an ordinary one.
 
 The marginals fix the potentials to within their error over the spectral gap of the Schur system in ``_linear``.
-Conjugate gradients on a few random vectors estimate that gap. Newton's step is solved alongside them: it shows how
-far the entries are from their true values, and corrects them where the gap is wide enough to trust it.
+A Cholesky factorisation tests that gap on a small problem, and conjugate gradients on a few random vectors estimate
+it on a larger one. Newton's step is solved alongside: it shows how far the entries are from their true values, and
+corrects them where the gap is wide enough to trust it.
 """
 
 import math
@@ -15,7 +16,7 @@ from torch import Tensor
 from torchot._autograd.cost import Cost
 from torchot._backends.base import Gibbs
 from torchot._linear import Products, conjugate_gradient, inverse, matrix_products, plan_products, schur
-from torchot._numerics import total
+from torchot._numerics import matmul, total
 
 _PROBES = 3
 # A probe is solved until its squared residual is this small, where each mode began with about 1. All three
@@ -25,12 +26,16 @@ _STEP_GOAL = 1e-4  # for the squared residual of Newton's step, relative to its 
 _MAX_ITER = 200
 _SCREENING_ITER = 24
 _DAMPING = 1e-5  # above the rounding of a float32 plan, so that the system stays definite
+_NEGLIGIBLE = 1e-12  # products of smaller entries could be denormal, which is slow
 _LEAST_GAP = 1e-3
 _LEAST_SCREENED_GAP = 1e-4
 # A point is saturated if nearly all its mass has one partner, as measured by its squared shares.
 _SATURATION = 0.998
 _MOST_SATURATED = 0.25
 _MOST_STEPS = 5
+# Up to this many columns a factorisation is quicker than the iterations. A batch shares their overhead.
+_FACTORED_COLUMNS = 256
+_FACTORED_COLUMNS_IN_BATCH = 96
 
 
 class Potentials(NamedTuple):
@@ -51,6 +56,7 @@ class Accuracy(NamedTuple):
 class _System(NamedTuple):
     """The plan at some potentials. The vectors are (batch, 1, n) or (batch, 1, m)."""
 
+    plan: Tensor | None
     products: Products
     row_diagonal: Tensor
     column_diagonal: Tensor
@@ -90,7 +96,7 @@ def _system(cost: Cost, at: Potentials, reg: Tensor, a: Tensor, b: Tensor, *, te
     # Below this, the plan's entries have begun to underflow.
     floor = torch.finfo(geometry.dtype).tiny ** 0.5
     row_diagonal, column_diagonal = (torch.where(diagonal < floor, 0, diagonal) for diagonal in diagonals)
-    return _System(products, row_diagonal, column_diagonal, residuals[0], residuals[1], is_saturated[:, 0])
+    return _System(plan, products, row_diagonal, column_diagonal, residuals[0], residuals[1], is_saturated[:, 0])
 
 
 def _centred(rhs: Tensor, diagonal: Tensor) -> Tensor:
@@ -114,6 +120,31 @@ def _has_small_gap(system: _System, probes: Tensor, solutions: Tensor, least_gap
     """Compares the Rayleigh quotients of the solutions, in which the slowest modes prevail."""
     norms = total(system.column_diagonal * solutions.square())
     return (total(probes * solutions) < least_gap * norms).flatten(1).any(1)
+
+
+def _step_by_iterating(system: _System, rhs: Tensor, probed: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns Newton's step for the columns, and the items with a wide gap. Only the ``probed`` ones are tested."""
+    goal = _STEP_GOAL * total(rhs.square() * inverse(system.column_diagonal))
+    if probed.any():
+        rhs = torch.cat([rhs, torch.where(probed[:, None, None], _probes(system), 0)], 1)
+        goal = torch.nn.functional.pad(goal, (0, 0, 0, _PROBES), value=_PROBE_GOAL)
+    solutions, is_solved = _solve(system, rhs, goal, _MAX_ITER)
+    return solutions[:, :1], is_solved & ~_has_small_gap(system, rhs[:, 1:], solutions[:, 1:], _LEAST_GAP)
+
+
+def _step_by_factoring(system: _System, plan: Tensor, rhs: Tensor, *, balanced: bool) -> tuple[Tensor, Tensor]:
+    """The same, from the Schur matrix scaled to a unit diagonal. Less the least gap, it must still be definite."""
+    row_scales = inverse(system.row_diagonal).sqrt().to(plan.dtype)
+    column_scales = inverse(system.column_diagonal).sqrt()
+    scaled = torch.threshold_((plan * row_scales.mT).mul_(column_scales.to(plan.dtype)), _NEGLIGIBLE, 0)
+    identity = torch.eye(plan.shape[2], dtype=plan.dtype, device=plan.device)
+    matrix = (1 + _DAMPING) * identity - matmul(scaled.mT, scaled)
+    constant = (system.column_diagonal * inverse(total(system.column_diagonal))).sqrt().to(plan.dtype)
+    deflated = matrix.addcmul(constant.mT, constant)
+    has_gap = torch.linalg.cholesky_ex(deflated.sub(identity, alpha=_LEAST_GAP)).info == 0
+    factor = torch.linalg.cholesky_ex(deflated if balanced else matrix).L
+    steps = torch.cholesky_solve((rhs * column_scales).mT.to(plan.dtype), factor)
+    return steps.mT * column_scales, has_gap
 
 
 def _extent(steps: Tensor, diagonal: Tensor) -> Tensor:
@@ -151,17 +182,14 @@ def diagnose(
         rhs = system.column_residual - system.products.columns(system.row_residual * row_inverse)
         if cost.spec.balanced:
             rhs = _centred(rhs, system.column_diagonal)
-        goal = _STEP_GOAL * total(rhs.square() * inverse(system.column_diagonal))
-        if count == 0:
-            rhs = torch.cat([rhs, _probes(system)], 1)
-            goal = torch.nn.functional.pad(goal, (0, 0, 0, _PROBES), value=_PROBE_GOAL)
         rhs = torch.where(running[:, None, None], rhs, 0)
-        solutions, is_solved = _solve(system, rhs, goal, _MAX_ITER)
-        has_small_gap = _has_small_gap(system, rhs[:, 1:], solutions[:, 1:], _LEAST_GAP)
-        is_sharp = is_sharp | (running & (has_small_gap | ~is_solved))
-        running = running & ~is_sharp
+        if system.plan is not None and b.shape[1] <= (_FACTORED_COLUMNS if len(b) < 4 else _FACTORED_COLUMNS_IN_BATCH):
+            column_steps, has_gap = _step_by_factoring(system, system.plan, rhs, balanced=cost.spec.balanced)
+        else:
+            column_steps, has_gap = _step_by_iterating(system, rhs, running & (count == 0))
+        is_sharp = is_sharp | (running & ~has_gap)
+        running = running & has_gap
 
-        column_steps = solutions[:, :1]
         row_steps = (system.row_residual - system.products.rows(column_steps)) * row_inverse
         extent = _extent(row_steps, system.row_diagonal) + _extent(column_steps, system.column_diagonal)
         length = extent.abs().amax(1)
