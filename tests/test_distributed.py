@@ -59,6 +59,21 @@ def a_matrix(group, own):
         close(*(torch.autograd.grad(loss(result), M, retain_graph=True)[0][:, own] for result in (part, whole)))
 
 
+def a_sharp_plan(group, own):
+    noise = torch.rand(11, 11, generator=torch.Generator().manual_seed(2))
+    M = (40 + 20 * noise).fill_diagonal_(0).double().requires_grad_()
+    part, whole = solve(M[own], reg=1, process_group=group), solve(M, reg=1)
+    for read in (lambda result: result.log_plan, lambda result: result.plan.log()):
+        close(read(part), read(whole)[own])
+        close(
+            *(torch.autograd.grad(read(result).sin().sum(), M, retain_graph=True)[0][own] for result in (part, whole))
+        )
+    x, y = M[:, :2] / 20, noise.double().view(-1)[:60].view(30, 2)
+    part, whole = solve_sample(x[own], y, reg=1, process_group=group), solve_sample(x, y, reg=1)
+    close(part.log_plan, whole.log_plan[own])
+    close(*(torch.autograd.grad(result.log_plan.sum(), M, retain_graph=True)[0][own] for result in (part, whole)))
+
+
 def one_small_all_reduce_for_each_sweep(group, own):
     x, y, *_ = leaves()
     calls = []
@@ -123,7 +138,7 @@ def worker(rank, size, rendezvous):
     timeout = datetime.timedelta(seconds=90)
     dist.init_process_group("gloo", f"file://{rendezvous}", rank=rank, world_size=size, timeout=timeout)
     checks = outputs_and_gradients, a_matrix, one_small_all_reduce_for_each_sweep, bad_input_on_one_rank, pairs
-    for check in (*checks, data_parallel):
+    for check in (*checks, a_sharp_plan, data_parallel):
         check(dist.group.WORLD, slice(*CUTS[size][rank : rank + 2]))
     with patch.object(dist, "init_process_group"), patch.dict(os.environ, LOCAL_RANK="0"):  # it ends the group
         runpy.run_path(str(Path(__file__).parents[1] / "examples" / "sharded.py"))

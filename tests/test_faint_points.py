@@ -55,6 +55,17 @@ def test_a_point_whose_mass_underflows_goes_to_the_nearest():
     assert result.potentials[0][2].item() == pytest.approx(119**2 / 1.05, rel=1e-4)
 
 
+@pytest.mark.parametrize("size", [2, 200])
+def test_a_far_point_under_a_quadratic_penalty(size):
+    """Its potential stops at ρ times its weight, so its row of the plan falls as fast as its costs rise."""
+    y = torch.linspace(0, 1, size, dtype=torch.float64)[:, None]
+    result = solve_sample(y.new_tensor([[0], [1], [30]]), y, reg=REG, unbalanced=RHO, unbalanced_type="L2")
+    f, g = result.potentials
+    assert f[2].item() == pytest.approx(RHO / 3)
+    expected = (RHO / 3 + g - (30 - y[:, 0]).square()) / REG - math.log(3 * size)
+    assert (result.log_plan[2] - expected).abs().max() < 1e-2
+
+
 def test_second_derivatives_of_a_far_group(monkeypatch):
     monkeypatch.setattr("torchot._sharp.review.is_affordable", lambda *_: False)
     monkeypatch.setattr("torchot._sharp.faint._ACCURACY", 1e-11)

@@ -83,16 +83,15 @@ def softmin(
 ) -> Tensor:
     """For each point of ``side``, −reg log Σ weights · exp((potential − C) / reg) over the other side.
 
-    It is finite even where every pair is forbidden. With the solution's ``shift``, such a point then gets a
-    level at which its relaxed marginal vanishes.
+    It is finite even where every pair is forbidden. With the solution's ``shift``, it is limited as the side's
+    penalty asks, which changes no potential that is finite.
     """
     own, other, flipped = weights[side].detach(), weights[1 - side], side == 1
     fixed = reg.detach()
     v = potential.detach() + fixed * other.detach().log()
     (value,) = _softmin(cost.spec, (flipped,), own, v, fixed, *cost.operands)
     penalty = Penalty() if shift is None else cost.spec.penalties[side]
-    stand_in = penalty.limit(value, own, fixed, 0 if shift is None else (2 * side - 1) * shift)
-    limited = torch.where(value.isposinf(), stand_in, value)
+    limited = penalty.limit(value, own, fixed, 0 if shift is None else (2 * side - 1) * shift)
     if not torch.is_grad_enabled():
         return limited
     sums = product(cost, limited, potential, reg, other, flipped=flipped)

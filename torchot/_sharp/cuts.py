@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchot._penalties import EXACT, KL, Penalty
+from torchot._penalties import EXACT, KL, L2, Penalty
 from torchot._sharp.tree import Tree, spanning_tree
 
 # In a band's unit, only what takes no part in the band's cuts is larger than exp of this.
@@ -86,6 +86,14 @@ def reciprocal_unit(log_unit: Tensor) -> Tensor:
     return (-log_unit).clamp_max(-_LOWEST).exp()
 
 
+def log_mass_ratio(penalty: Penalty, soft: Tensor, weights: Tensor, reg: Tensor) -> Tensor:
+    """``Penalty.log_ratio``, which under L2 goes on falling where the potential has stopped rising."""
+    if penalty.kind != L2:
+        return penalty.log_ratio(soft, weights, reg)
+    limited = penalty.limit(soft, weights, reg)
+    return penalty.log_ratio(limited, weights, reg) - (soft - limited) / reg
+
+
 def _log_row_response(penalty: Penalty, log_masses: Tensor, reg: Tensor) -> Tensor:
     """The logarithm of ∂ log(a row's mass) / ∂ log(its sum of the kernel)."""
     if penalty.kind == EXACT:
@@ -114,7 +122,7 @@ def linearise(problem: DenseProblem, y: Tensor) -> Linearised:
     sums = shares.sum(2).clamp_min(1)
     shares /= sums[..., None]
     log_sums = tops + sums.log()
-    log_masses = torch.where(has_partner, a.log() + row_penalty.log_ratio(-reg * log_sums, a, reg), -math.inf)
+    log_masses = torch.where(has_partner, a.log() + log_mass_ratio(row_penalty, -reg * log_sums, a, reg), -math.inf)
     log_plan = logits.add_((log_masses - log_sums)[..., None])
 
     log_row_response = _log_row_response(row_penalty, log_masses, reg)

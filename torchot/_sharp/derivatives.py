@@ -13,7 +13,15 @@ from torch import Tensor
 
 from torchot._autograd.function import SavesOutput, partial_gradients
 from torchot._penalties import KL
-from torchot._sharp.cuts import DenseProblem, Linearised, exact_surplus, in_unit, linearise, reciprocal_unit
+from torchot._sharp.cuts import (
+    DenseProblem,
+    Linearised,
+    exact_surplus,
+    in_unit,
+    linearise,
+    log_mass_ratio,
+    reciprocal_unit,
+)
 from torchot._sharp.tree import Tree, strongest_links
 from torchot._sharp.weights import LARGEST_EXPONENT, split_weights
 
@@ -113,7 +121,7 @@ def _plan_at(problem: DenseProblem, y: Tensor, optimum: _Optimum | None = None, 
 
     def row_terms(others: Tensor) -> tuple[Tensor, Tensor]:
         log_sums = others.log1p()
-        log_masses = log_a + row_penalty.log_ratio(-reg * (tops + log_sums), a, reg)
+        log_masses = log_a + log_mass_ratio(row_penalty, -reg * (tops + log_sums), a, reg)
         return log_masses, (log_masses - log_sums)[..., None]
 
     others = logits.masked_fill(is_mode | ~is_live, -math.inf).exp().sum(2)
@@ -124,7 +132,7 @@ def _plan_at(problem: DenseProblem, y: Tensor, optimum: _Optimum | None = None, 
         sends = allowed & ((a > 0) & has_partner)[..., None]
         is_reached = sends.any(1)
         log_received = (logits + offsets).masked_fill(~sends & is_reached[:, None], -math.inf).logsumexp(1)
-        best = column_penalty.potential(-reg * log_received, b, reg) / reg
+        best = log_mass_ratio(column_penalty, -reg * log_received, b, reg) - log_received
         logits = logits + torch.where(is_empty & is_reached, best, 0)[:, None]
         extra = logits.masked_fill(~(allowed & is_empty[:, None]), -math.inf).clamp_max(LARGEST_EXPONENT).exp()
         log_masses, offsets = row_terms(others + (extra * factors[:, None]).sum(2))

@@ -67,7 +67,8 @@ def settle(cost: Cost, at: Potentials, reg: Tensor, a: Tensor, b: Tensor, items:
         for side, (part, points) in parts.items():
             soft = backend.softmin(part, potentials[1 - side] + reg * weights[1 - side].log(), reg) + offsets[side]
             old = potentials[side][:, points]
-            new = penalties[side].potential(soft, weights[side][:, points], reg) - offsets[side]
+            own = weights[side][:, points]
+            new = penalties[side].potential(penalties[side].limit(soft, own, reg), own, reg) - offsets[side]
             new = torch.where(faint[side][:, points] & soft.isfinite(), new, old)
             potentials[side] = potentials[side].index_copy(1, points, new)
             running |= ((new - old).abs() > goal + 16 * torch.finfo(new.dtype).eps * new.abs()).any(1)
