@@ -1,6 +1,6 @@
 """What the package needs to know of compilers, tracers and ``torch.func``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -17,3 +17,13 @@ def is_transformed() -> bool:
         or torch._C._get_tracing_state() is not None
         or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
     )
+
+
+def may_be_differentiated(tensors: Sequence[torch.Tensor]) -> bool:
+    """Whether a gradient in any of them can be asked for. Under ``vmap`` that shows only on the tensor inside."""
+    for tensor in tensors if torch.is_grad_enabled() else ():
+        while torch._C._functorch.is_batchedtensor(tensor):
+            tensor = torch._C._functorch.get_unwrapped(tensor)
+        if tensor.requires_grad:
+            return True
+    return False

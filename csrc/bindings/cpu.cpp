@@ -1,5 +1,6 @@
 // The module torchot._cpu.
 #include "bindings/convert.h"
+#include "cpu/audit.h"
 #include "cpu/entry.h"
 #include "cpu/sweeper.h"
 #include "network/batch.h"
@@ -131,6 +132,19 @@ NB_MODULE(_cpu, module) {
     for (const nb::handle value : wanted) outputs.push_back(array<double>(value));
     without_gil(settings, [&](const cpu::Context& context) {
       cpu::iterate(context, to_cost(cost), program, inputs, outputs, budget_bytes);
+    });
+  });
+
+  // A cost without points behind it is passed a second time in their place.
+  module.def("audit", [](const Settings& settings, const CostTuple& cost, const CostTuple& points,
+                         const std::array<nb::handle, 6>& arrays, nb::handle findings) {
+    const auto& [soft, row_masses, g, weights, residual, numbers] = arrays;
+    const cpu::Evidence evidence{array<double>(soft),    array<double>(row_masses), array<double>(g),
+                                 array<double>(weights), array<double>(residual),   array<double>(numbers)};
+    const Cost clouds = to_cost(points);
+    double* const out = array<double>(findings);
+    without_gil(settings, [&](const cpu::Context& context) {
+      cpu::audit(context, to_cost(cost), clouds.metric == Metric::stored ? nullptr : &clouds, evidence, out);
     });
   });
 

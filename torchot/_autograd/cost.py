@@ -48,7 +48,8 @@ class Cost(NamedTuple):
             geometry = self.wide_geometry()
         else:
             geometry = self.spec.form.bind(tensors, stored if stored.numel() else None)
-        return reselect(NAMES[backend], geometry, self.spec.tol), geometry
+        # A solve that needed float64 also needs fast summation to be as fine as float64's default would make it.
+        return reselect(NAMES[backend], geometry, min(self.spec.tol, 1e-6) if wide else self.spec.tol), geometry
 
     def open_exactly(self) -> tuple[Backend, Geometry]:
         """In the widest type, and without fast summation."""

@@ -35,13 +35,15 @@ class Kernel:
                 torch._C._set_grad_enabled(was_enabled)
         if spec.callback is not None:
             raise ValueError("callback cannot be used under torch.compile or a torch.func transform")
-        # A setting that a compiler made symbolic is pinned to its value, under a guard.
-        call = json.dumps([self.name, spec.plain(), plain], default=_pinned)
+        call = json.dumps([self.name, spec, plain], default=_encoded)
         return torch.ops.torchot.kernel(call, [tensor.detach() for tensor in tensors])
 
 
-def _pinned(symbol: Any) -> Any:
-    return {torch.SymFloat: float, torch.SymInt: int, torch.SymBool: bool}[type(symbol)](symbol)
+def _encoded(value: Any) -> Any:
+    if isinstance(value, Spec):
+        return {"spec": value.plain()}
+    # A setting that a compiler made symbolic is pinned to its value, under a guard.
+    return {torch.SymFloat: float, torch.SymInt: int, torch.SymBool: bool}[type(value)](value)
 
 
 def kernel(shapes: Body) -> Callable[[Body], Kernel]:
@@ -49,8 +51,8 @@ def kernel(shapes: Body) -> Callable[[Body], Kernel]:
 
 
 def _decode(call: str) -> tuple[Kernel, list[Any]]:
-    name, spec, plain = json.loads(call)
-    return _KERNELS[name], [spec_from_plain(spec), *plain]
+    name, spec, plain = json.loads(call, object_hook=lambda encoded: spec_from_plain(encoded["spec"]))
+    return _KERNELS[name], [spec, *plain]
 
 
 def _run(call: str, tensors: list[Tensor]) -> list[Tensor]:

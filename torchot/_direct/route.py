@@ -14,7 +14,8 @@ from torchot._backends.cpu import CpuBackend
 from torchot._backends.select import host_kernels
 from torchot._checks import MASS_TOLERANCE
 from torchot._data import Argument
-from torchot._direct.terms import KINDS, LARGEST, Measure, Method, solve_entropic, solve_exact
+from torchot._direct.entropic import solve_entropic
+from torchot._direct.terms import KINDS, LARGEST, Measure, Method, solve_exact
 from torchot._direct.value import Share, attach_gradient
 from torchot._geometry.base import Form, Survey
 from torchot._geometry.clouds import Clouds
@@ -64,14 +65,17 @@ def solve_directly(
     if not type(tensors[0]) is type(tensors[-1]) is Tensor:
         return None
     values = [x.detach() for x in tensors] if tracked else tensors
-    measures, shares = (rows, columns), []
-    solve = partial(solve_entropic, reg=reg) if reg else solve_exact
-    for sides, factor in (_CROSS, *_SELVES) if debias else (_CROSS,):
-        geometry = form.bind(values if is_matrix else [values[side] for side in sides])
-        outcome = solve(methods[sides[0] == sides[1]], backend, geometry, measures[sides[0]], measures[sides[1]])
-        if outcome is None:
-            return None
-        shares.append(Share(sides[: len(tensors)], factor, outcome))
+    measures = (rows, columns)
+    terms = (_CROSS, *_SELVES) if debias else (_CROSS,)
+    geometries = [form.bind(values if is_matrix else [values[side] for side in sides]) for sides, _ in terms]
+    if reg:
+        outcomes = solve_entropic(methods, backend, geometries, measures, reg)
+    else:
+        outcome = solve_exact(methods[0], backend, geometries[0], rows, columns)
+        outcomes = None if outcome is None else [outcome]
+    if outcomes is None:
+        return None
+    shares = [Share(sides[: len(tensors)], factor, own) for (sides, factor), own in zip(terms, outcomes, strict=True)]
     cross, describe = shares[0].outcome, partial(_problem, methods, measures, reg, _LAYOUTS[dtype])
 
     def assemble() -> tuple[Problem, Solution]:
@@ -121,12 +125,12 @@ def _resolve(form: Form, dtype: torch.dtype, uniform: bool, has_reg: bool, *fiel
     if isinstance(solver, Exact) and spec.reg_type == "none":
         guesser = FISTA()
         givens = guesser._givens(0, None, Survey(None), GUESS_ITER, GUESS_TOL, torch.float64, False)
-        return (Method(spec, guesser._program(replace(spec, reg_type="KL")), givens),)
+        return (Method(spec, guesser._program(replace(spec, reg_type="KL")), givens, GUESS_ITER),)
     if not (isinstance(solver, SemiDualSolver) and solver._recordable and spec.reg_type == "KL"):
         return ()
     limits = spec.max_iter or solver._default_max_iter, spec.tol, dtype, dtype != torch.float64
     return tuple(
-        Method(own, method._program(own), method._givens(0, None, Survey(None), *limits))
+        Method(own, method._program(own), method._givens(0, None, Survey(None), *limits), solver._default_max_iter)
         for method, own in ((solver, spec), (SYMMETRIC, spec.for_term(form, False, True, heard=False)))
     )
 

@@ -1,8 +1,7 @@
-"""Solves one term, with NumPy arrays for its vectors."""
+"""What the terms of the short way have in common, and the exact one, with NumPy arrays for its vectors."""
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +9,9 @@ import torch
 from torch import Tensor, from_numpy
 
 from torchot._autograd.cost import route_of
-from torchot._backends.base import Gibbs
 from torchot._backends.cpu import CpuBackend
 from torchot._backends.native import Layout, lay_out
 from torchot._geometry.base import Geometry
-from torchot._geometry.clouds import LOW_DIMENSION
-from torchot._geometry.matrix import FORBIDDING
-from torchot._numerics import no_autocast
 from torchot._problem import Solution, Term
 from torchot._program.code import Program
 from torchot._spec import Spec
@@ -40,6 +35,7 @@ class Method(NamedTuple):
     spec: Spec
     program: Program
     givens: Givens
+    default_max_iter: int
 
 
 class Measure(NamedTuple):
@@ -56,57 +52,12 @@ class Outcome(NamedTuple):
     pull: Callable[[], tuple[Pull, list[Tensor]]] | None
 
 
-def _run(
-    method: Method, backend: CpuBackend, layout: Layout, rows: Measure, columns: Measure, **known: float
+def run_recorded(
+    method: Method, backend: CpuBackend, layout: Layout, rows: Measure, columns: Measure, known: dict[str, Any]
 ) -> tuple[np.ndarray, Any]:
     measures = rows.weights / rows.mass, columns.weights / columns.mass, rows.mass, columns.mass, 0, 0
-    soft, *state = backend.run_on_arrays(layout, method.program, [*measures, *method.givens._replace(**known)])  # type: ignore[arg-type]
+    soft, *state = backend.run_on_arrays(layout, method.program, [*measures, *method.givens._replace(**known)])
     return soft, State._make(state)
-
-
-def solve_entropic(
-    method: Method, backend: CpuBackend, geometry: Geometry, rows: Measure, columns: Measure, reg: float
-) -> Outcome | None:
-    stored, cancellation, mass = None, 0.0, rows.mass
-    if geometry.stored is None and geometry.tensors[0].shape[2] > LOW_DIMENSION:
-        with no_autocast(geometry.device):
-            stored = geometry.stored = backend.costs(geometry)
-            spread, cancellation = map(float, geometry.survey(stored.new_tensor([[reg]])))
-    layout = lay_out(geometry)
-    if stored is None:
-        spread = backend.module.spread(layout.fields)
-    if not spread <= min(FORBIDDING * reg, LARGEST[geometry.dtype]):
-        return None
-    soft, found = _run(method, backend, layout, rows, columns, reg=reg, spread=spread, cancellation=cancellation)
-    if not (found.converged.item() and found.noise.item() <= method.givens.noise_limit):
-        return None
-    value, lift = mass * (found.objective.item() + reg * (mass - 1 - math.log(mass))), reg * math.log(mass)
-
-    def solution(term: Term) -> Solution:
-        arrays = soft - lift, found.g, np.zeros((1, 1)), np.array([[value]]), found.error
-        verdict = found.converged > 0, found.n_iter.astype(np.int64)
-        own = Solution.of(*map(from_numpy, (*arrays, *verdict)), route_of(1, False, backend))
-        return own if stored is None else own._replace(stored=stored)
-
-    def gibbs() -> list[Tensor]:
-        with np.errstate(divide="ignore"):
-            u, v = np.log(rows.weights), np.log(columns.weights * (mass / columns.mass))
-        return [from_numpy(x) for x in (soft - lift + reg * u, found.g + reg * v, np.array([[reg]], "d"))]
-
-    def pull() -> tuple[Pull, list[Tensor]]:
-        return partial(_pull_entropic, backend), gibbs() if stored is None else [*gibbs(), stored]
-
-    return Outcome(value, solution, lambda: backend.plan(geometry, Gibbs(*gibbs()))[0], pull)
-
-
-def _pull_entropic(
-    backend: CpuBackend, geometry: Geometry, wanted: Sequence[bool], u: Tensor, v: Tensor, reg: Tensor, *stored: Tensor
-) -> Sequence[Tensor | None]:
-    if len(geometry.tensors) == 1:
-        return [backend.plan(geometry, Gibbs(u, v, reg))]
-    geometry.stored = stored[0] if stored else None
-    left, right = (from_numpy(np.ones((1, size, 1), KINDS[geometry.dtype])) for size in (geometry.n, geometry.m))
-    return backend.pull_back(geometry, Gibbs(u, v, reg), left, right, 0, wanted)
 
 
 def solve_exact(
@@ -123,7 +74,8 @@ def solve_exact(
     networks = Networks(backend, method.spec, rows.weights, scaled, np.array([spread]))
     found = networks.found
     if n * m >= GUESSED_PAIRS and spread > 0:
-        found.g[:] = _run(method, backend, layout, rows, columns, reg=guessing_reg(spread, wide), spread=spread)[1].g
+        known = {"reg": guessing_reg(spread, wide), "spread": spread}
+        found.g[:] = run_recorded(method, backend, layout, rows, columns, known)[1].g
     networks.solve(layout.tensors[0].contiguous())
     found.error[0, 0] = reached = found.error.item() + torch.finfo(geometry.dtype).eps / 2
     if not (found.optimal.item() and reached <= method.spec.tol):

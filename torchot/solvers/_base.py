@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from itertools import accumulate
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,10 +18,18 @@ from torchot._numerics import no_autocast
 from torchot._problem import Problem, Solution, Term, term_of
 from torchot._result import OTResult
 from torchot._spec import Spec, spec_from_plain
-from torchot._transforms import UNREAD
+from torchot._transforms import UNREAD, may_be_differentiated
 from torchot.solvers._accuracy import anneal
 
 SOLVERS: dict[str, type["Solver"]] = {}
+
+
+class Job(NamedTuple):
+    """One term of a problem, with its cost bound and the backend that is to reduce over it."""
+
+    term: Term
+    backend: Backend
+    geometry: Geometry
 
 
 class Solver(torch.nn.Module):
@@ -49,6 +58,13 @@ class Solver(torch.nn.Module):
     def _solve(self, term: Term, backend: Backend, geometry: Geometry) -> Solution:
         raise NotImplementedError
 
+    def _solve_terms(self, jobs: Sequence[Job], *, needs_potentials: bool) -> list[Solution]:
+        """Solves one transport, or the terms of a divergence, whose accuracy depends on their difference.
+
+        ``needs_potentials`` says that a gradient in the weights may be asked for.
+        """
+        return [self._solve(*job) for job in jobs]
+
     def forward(self, problem: Problem) -> OTResult:
         plain = self._plain()
         terms = tuple(
@@ -56,12 +72,16 @@ class Solver(torch.nn.Module):
             for term in problem.terms
         )
         self._refuse(terms[0].spec)
+        operands = [operand for term in terms for operand in term.operands]
+        counts = [len(term.operands) for term in terms]
         if torch.compiler.is_compiling():
             from torchot._compile import call_unread
 
-            solutions = [Solution(*call_unread("solve", term.spec.plain(), term.operands)) for term in terms]
+            fields = call_unread("solve", [term.spec.plain() for term in terms], counts, operands)
         else:
-            solutions = [Solution(*solve_term(term.spec, (), *term.operands)) for term in terms]
+            fields = _solve_all([term.spec for term in terms], counts, operands)
+        size = len(Solution._fields)
+        solutions = [Solution(*fields[index * size : (index + 1) * size]) for index in range(len(terms))]
         if terms[0].spec.accuracy is not None:
             pairs = zip(terms, solutions, strict=True)
             terms = tuple([Term(term.spec, term.a, term.b, found.reg, *term[4:]) for term, found in pairs])
@@ -81,8 +101,8 @@ def solver_from_plain(plain: tuple[Any, ...]) -> Solver:
     return _instances[plain]
 
 
-def _empty_solution(spec: Spec, *operands: Tensor) -> Sequence[Tensor]:
-    term = term_of(spec, operands)
+def _empty_solution(term: Term) -> Sequence[Tensor]:
+    spec = term.spec
     geometry = spec.form.bind(term.tensors)
     batch, like = geometry.batch, term.reg
     kept = (geometry.n, geometry.m) if spec.entropic and worth_storing(spec.backend, geometry) else (0, 0)
@@ -99,22 +119,54 @@ def _empty_solution(spec: Spec, *operands: Tensor) -> Sequence[Tensor]:
     )
 
 
-@kernel(_empty_solution)
-def solve_term(spec: Spec, *operands: Tensor) -> Sequence[Tensor]:
-    term = term_of(spec, operands)
+def _split_terms(specs: Sequence[Spec], counts: Sequence[int], operands: Sequence[Tensor]) -> list[Term]:
+    ends = list(accumulate(counts))
+    return [term_of(spec, operands[end - count : end]) for spec, count, end in zip(specs, counts, ends, strict=True)]
+
+
+def _empty_solutions(
+    spec: Spec, self_specs: Sequence[Spec], counts: Sequence[int], needs_potentials: bool, *operands: Tensor
+) -> Sequence[Tensor]:
+    return [field for term in _split_terms([spec, *self_specs], counts, operands) for field in _empty_solution(term)]
+
+
+def _prepare(term: Term) -> tuple[Job, Tensor | None]:
+    """Also returns the costs, if they are computed here to be kept."""
+    spec = term.spec
     geometry = spec.form.bind(term.tensors)
     backend = select(spec.backend, geometry, spec.tol)
-    if geometry.batch == 0:
-        return Solution(*_empty_solution(spec, *operands))._replace(route=route_of(0, False, backend))
-    with no_autocast(geometry.device):
-        stored = None
-        if spec.entropic and worth_storing(spec.backend, geometry):
-            stored = geometry.stored = backend.costs(geometry)
-        if spec.check:
-            check_values(term, geometry)
-        solve = solver_from_plain(spec.solver)._solve
-        found = solve(term, backend, geometry) if spec.accuracy is None else anneal(solve, term, backend, geometry)
-        return found if stored is None else found._replace(stored=stored)
+    stored = None
+    if geometry.batch and spec.entropic and worth_storing(spec.backend, geometry):
+        stored = geometry.stored = backend.costs(geometry)
+    if geometry.batch and spec.check:
+        check_values(term, geometry)
+    return Job(term, backend, geometry), stored
 
 
-UNREAD["solve"] = lambda plain, operands: tuple(solve_term(spec_from_plain(plain), (), *operands))
+@kernel(_empty_solutions)
+def solve_terms(
+    spec: Spec, self_specs: Sequence[Spec], counts: Sequence[int], needs_potentials: bool, *operands: Tensor
+) -> Sequence[Tensor]:
+    """Takes the operands of all terms in a row, ``counts`` of each, and gives the fields of all solutions in a row."""
+    solver = solver_from_plain(spec.solver)
+    with no_autocast(operands[0].device):
+        jobs, kept = zip(*map(_prepare, _split_terms([spec, *self_specs], counts, operands)), strict=True)
+        if jobs[0].geometry.batch == 0:
+            empty = [Solution(*_empty_solution(job.term)) for job in jobs]
+            solutions = [own._replace(route=route_of(0, False, jobs[0].backend)) for own in empty]
+        elif spec.accuracy is not None:
+            solutions = [anneal(solver._solve, *job) for job in jobs]
+        else:
+            solutions = solver._solve_terms(jobs, needs_potentials=needs_potentials)
+    solutions = [
+        own if costs is None else own._replace(stored=costs) for own, costs in zip(solutions, kept, strict=True)
+    ]
+    return [field for solution in solutions for field in solution]
+
+
+def _solve_all(specs: Sequence[Spec], counts: Sequence[int], operands: Sequence[Tensor]) -> Sequence[Tensor]:
+    needs_potentials = not specs[0].uniform and may_be_differentiated(operands[:2])
+    return solve_terms(specs[0], (specs[1:], counts, needs_potentials), *operands)
+
+
+UNREAD["solve"] = lambda plains, *arguments: tuple(_solve_all([spec_from_plain(own) for own in plains], *arguments))

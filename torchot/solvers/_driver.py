@@ -1,7 +1,8 @@
 """The one driver of the methods that climb the semi-dual: start, precision, progress and verdict."""
 
 import math
-from contextlib import suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, ClassVar
@@ -9,27 +10,33 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchot._autograd.cost import route_of
 from torchot._backends.base import Backend, Limit, Sweeper
 from torchot._backends.fastsum import Unserved
 from torchot._backends.select import fast_summation, select, widen
 from torchot._backends.sharded import ShardedBackend
 from torchot._geometry.base import Geometry, Survey
 from torchot._geometry.sharded import ShardedGeometry
-from torchot._numerics import total, wide_dtype
+from torchot._numerics import wide_dtype
 from torchot._problem import Solution, Term
 from torchot._program.code import Program
 from torchot._spec import Spec
-from torchot.solvers._base import Solver, solver_from_plain
+from torchot.solvers._ascent import Ascent, measures_of, true_value
+from torchot.solvers._base import Job, Solver, solver_from_plain
+from torchot.solvers._light_points import settle_light_points
 from torchot.solvers._loops import record, run_in_torch
 from torchot.solvers._multiscale import coarse_start
 from torchot.solvers._objectives import QUADRATIC, Family, Measures, Relaxed
-from torchot.solvers._progress import report_failure, watching
+from torchot.solvers._progress import Watch, report_failure, watching
 from torchot.solvers._recurrence import COOLING, MOST_STAGES, Givens, Memory, Method, Position, Recurrence, State
+from torchot.solvers._refinement import MOST_FACTORED, refine
 from torchot.solvers._sparse import solve_sparse
 
 # A caller who allows no more iterations than this wants to see those of the method itself.
 _LEAST_MULTISCALE_ITER = 20
+# A correction costs about as much as sweeping this many pairs, or at least as many sweeps as the lower limit.
+_PATIENT_PAIRS = 50_000_000
+_LEAST_PATIENCE = 400
+_MOST_PATIENCE = 1500
 
 
 class SemiDualSolver(Solver):
@@ -64,62 +71,96 @@ class SemiDualSolver(Solver):
         return self, backend.sweeper(geometry, measures.a, measures.b, term.spec.penalties[0].kind)
 
     def _solve(self, term: Term, backend: Backend, geometry: Geometry) -> Solution:
-        spec, start = term.spec, None
+        return self._solve_terms([Job(term, backend, geometry)], needs_potentials=False)[0]
+
+    def _solve_terms(self, jobs: Sequence[Job], *, needs_potentials: bool) -> list[Solution]:
+        spec = jobs[0].term.spec
+        max_iter = spec.max_iter or self._default_max_iter
         if not spec.entropic:
             has_semi_dual = spec.balanced and not spec.classes and not self.dual
             program = partial(self._program, spec) if has_semi_dual else None
-            return solve_sparse(self, program, spec.max_iter or self._default_max_iter, term, backend, geometry)
-        may_sync = spec.tol > 0 and (spec.max_iter or self._default_max_iter) > _LEAST_MULTISCALE_ITER
-        if may_sync and self._anneals() and term.start.shape[1] == 0:
+            return [solve_sparse(self, program, max_iter, *job) for job in jobs]
+        is_audited = spec.has_default_tol and not spec.quiet
+        with ExitStack() as watches:
+            ascents = [self._ascend(job, watches, is_audited) for job in jobs[1:]]
+            start = _start_from_self_term(ascents) if is_audited and ascents else None
+            ascents.insert(0, self._ascend(jobs[0], watches, is_audited, start))
+            if is_audited:
+                verdicts = refine(ascents, needs_potentials=needs_potentials)
+            else:
+                verdicts = [ascent.state.converged.bool() for ascent in ascents]
+        return [_conclude(ascent, converged) for ascent, converged in zip(ascents, verdicts, strict=True)]
+
+    def _ascend(self, job: Job, watches: ExitStack, is_audited: bool, self_potential: Tensor | None = None) -> Ascent:
+        """Chooses the start and the backend, and runs the method until its marginals meet tol."""
+        term, _, geometry = job
+        spec = term.spec
+        measures = measures_of(term)
+        max_iter = spec.max_iter or self._default_max_iter
+        watch = watches.enter_context(watching(term, partial(true_value, term, measures), max_iter))
+        start = None
+        if spec.tol > 0 and max_iter > _LEAST_MULTISCALE_ITER and self._anneals() and term.start.shape[1] == 0:
             start = coarse_start(term, geometry, self._solve_quietly)
+            if start is None and self_potential is not None:
+                start = self_potential, term.reg
+        first_iter = patience(geometry, max_iter, self._default_max_iter) if is_audited else max_iter
         if spec.backend == "auto" and (fast := fast_summation(geometry, term.reg, spec.tol)) is not None:
             with suppress(Unserved):
-                return self._converge(term, fast, geometry, start)
-        return self._converge(term, backend, geometry, start)
+                return self._first_run(Job(term, fast, geometry), measures, start, first_iter, watch)
+        return self._first_run(job, measures, start, first_iter, watch)
 
     def _solve_quietly(self, term: Term, geometry: Geometry) -> Solution:
         """A coarse level only gives a start, so nothing need be said if it falls short."""
         term = term._replace(spec=replace(term.spec, quiet=True))
         return solver_from_plain(("fista",))._solve(term, select(term.spec.backend, geometry), geometry)
 
-    def _converge(
-        self, term: Term, backend: Backend, geometry: Geometry, start: tuple[Tensor, Tensor] | None
-    ) -> Solution:
+    def _first_run(
+        self, job: Job, measures: Measures, start: tuple[Tensor, Tensor] | None, iterations: int, watch: Watch | None
+    ) -> Ascent:
+        """``start`` is a first g and the reg that it suits."""
+        term, backend, geometry = job
         spec = term.spec
         # Averaging solves a symmetric problem in a few sweeps, whatever the method.
         solver = SYMMETRIC if spec.symmetric else self
-        max_iter = spec.max_iter or self._default_max_iter
-        measures = _measures(term)
         may_sync = spec.tol > 0 or geometry.device.type == "cpu"
         may_widen = may_sync and geometry.dtype != wide_dtype(geometry.device)
         warm = term.start.shape[1] > 0
         g = term.start if warm else solver._cold_start(measures.b, term.reg)
-        givens = solver._givens(g, term.reg, geometry.survey(term.reg), max_iter, spec.tol, geometry.dtype, may_widen)
+        survey = geometry.survey(term.reg)
+        givens = solver._givens(g, term.reg, survey, iterations, spec.tol, geometry.dtype, may_widen)
         givens = givens._replace(warm_reg=term.reg if warm else 0, rounding=2 * backend.sum_error)
         if start is not None:
             givens = givens._replace(g=start[0], warm_reg=term.reg if spec.symmetric else start[1])
-        with watching(term, partial(_true_value, term, measures), max_iter) as watch:
+        soft, state = solver._run(term, backend, geometry, measures, givens, watch)
+        widens = may_widen and not state.noise.max().item() <= givens.noise_limit
+        if widens:
+            # The last sweep is taken again in float64, and counted once.
+            geometry = widen(spec.backend, backend, geometry)
+            givens = givens._replace(
+                g=state.g + state.shift,
+                warm_reg=state.reg,
+                rounding=givens.rounding + givens.eps,
+                n_iter=state.n_iter - 1,
+                eps=torch.finfo(geometry.dtype).eps / 2,
+                noise_limit=math.inf,
+            )
             soft, state = solver._run(term, backend, geometry, measures, givens, watch)
-            widens = may_widen and not state.noise.max().item() <= givens.noise_limit
-            if widens:
-                # The last sweep is taken again in float64, and counted once.
-                geometry = widen(spec.backend, backend, geometry)
-                givens = givens._replace(
-                    g=state.g + state.shift,
-                    warm_reg=state.reg,
-                    rounding=givens.rounding + givens.eps,
-                    n_iter=state.n_iter - 1,
-                    eps=torch.finfo(geometry.dtype).eps / 2,
-                    noise_limit=math.inf,
-                )
-                soft, state = solver._run(term, backend, geometry, measures, givens, watch)
-
-        converged, n_iter = state.converged.bool(), state.n_iter.long()
-        if spec.tol > 0 and not spec.quiet and not converged.all():
-            report_failure(term, converged, state.error, state.noise, n_iter, max_iter)
-        f, shift, value = _in_true_units(term, measures, soft, state)
-        route = route_of(geometry.batch, widens, backend)
-        return Solution.of(f, state.g, shift, value, state.error, converged, n_iter, route)
+        max_iter = spec.max_iter or self._default_max_iter
+        return Ascent(
+            run=solver._run,
+            term=term,
+            backend=backend,
+            geometry=geometry,
+            measures=measures,
+            survey=survey,
+            max_iter=max_iter,
+            watch=watch,
+            soft=soft,
+            state=state,
+            rounding=givens.rounding,
+            eps=2 * givens.eps,
+            has_widened=widens,
+        )
 
     def _givens(
         self, g: Any, reg: Any, survey: Survey, max_iter: int, tol: float, dtype: torch.dtype, may_widen: bool
@@ -139,7 +180,9 @@ class SemiDualSolver(Solver):
         self, term: Term, backend: Backend, geometry: Geometry, measures: Measures, givens: Givens, watch: Any
     ) -> tuple[Tensor, State]:
         kinds = (term.spec.penalties[0].kind, term.spec.penalties[1].kind)
-        limit = Limit(givens.max_iter, givens.tol > 0)
+        # A resumed run has a limit for each item.
+        max_iter = int(givens.max_iter.max()) if isinstance(givens.max_iter, Tensor) else givens.max_iter
+        limit = Limit(max_iter, term.spec.tol > 0)
         if watch is None and self._recordable and backend.runs(geometry, program := self._program(term.spec)):
             soft, *state = backend.run(geometry, program, (*measures, *givens), limit)
             return soft, State(*state)
@@ -177,27 +220,33 @@ def _program(solver: tuple[Any, ...], family: Family) -> Program:
     return record(method, family)
 
 
-def _measures(term: Term) -> Measures:
-    (a, b), (rows, columns) = (term.a, term.b) if term.spec.balanced else term.weights(), term.spec.penalties
-    if term.spec.uniform and term.spec.balanced:
-        return Measures(a, b, 1.0, 1.0, 0.0, 0.0)
-    mass_a, mass_b = total(a), total(b)
-    return Measures(a / mass_a, b / mass_b, mass_a, mass_b, rows.rho, columns.rho)
+def patience(geometry: Geometry, max_iter: int, default_max_iter: int) -> int:
+    """After this many iterations, Newton's method on cells is the quicker way to the end."""
+    if min(geometry.n, geometry.m) > MOST_FACTORED:
+        return max_iter
+    # A small problem's sweeps are cheap beside the calls that a correction makes.
+    sweeps = min(max(_PATIENT_PAIRS // (geometry.n * geometry.m), _LEAST_PATIENCE), _MOST_PATIENCE)
+    # A method that is known to be slow was chosen for its own sake.
+    return min(sweeps * max(1, default_max_iter // SemiDualSolver._default_max_iter), max_iter)
 
 
-def _true_value(term: Term, measures: Measures, objective: Tensor) -> Tensor:
-    """The KL-regularised value, from the objective for normalised weights."""
-    mass, reg = measures.mass_a, term.reg
-    if not term.spec.balanced:
-        return mass * (objective + reg * measures.mass_b)
-    return objective if term.spec.uniform else objective.addcmul(reg, mass - 1 - mass.log()).mul_(mass)
+def may_start_elsewhere(givens: Givens) -> bool:
+    """A method that does not anneal, or that has very few iterations, is to be seen from its own cold start."""
+    return givens.most_cooling > 1 and givens.max_iter > _LEAST_MULTISCALE_ITER
 
 
-def _in_true_units(term: Term, measures: Measures, soft: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
-    """The solution's f, shift and value, for the weights before they were normalised."""
-    reg, mass = term.reg, measures.mass_a
-    value = _true_value(term, measures, state.objective)
-    if term.spec.balanced:
-        return soft if term.spec.uniform else soft.addcmul(reg, mass.log(), value=-1), torch.zeros_like(reg), value
-    kinds = (term.spec.penalties[0].kind, term.spec.penalties[1].kind)
-    return Relaxed(measures, kinds).row_potential(soft, state.shift, reg)[0] + state.shift, state.shift, value
+def _start_from_self_term(selves: Sequence[Ascent]) -> Tensor:
+    """The potential of b's transport to itself, which is nearly that from a when the two measures are alike.
+
+    The slow, smooth part of its error is then as small as their difference. Where they are not alike, the first sweep
+    says so and the start is dropped.
+    """
+    g = selves[-1].state.g + selves[-1].state.shift
+    return g if len(selves) == 2 else g[len(g) // 2 :]
+
+
+def _conclude(ascent: Ascent, converged: Tensor) -> Solution:
+    term, state = ascent.term, ascent.state
+    if term.spec.tol > 0 and not term.spec.quiet and not converged.all():
+        report_failure(term, converged, state.error, state.noise, state.n_iter, ascent.max_iter)
+    return settle_light_points(term, ascent.backend, ascent.geometry, ascent.solution(converged))

@@ -57,6 +57,16 @@ def report_failure(term: Term, converged: Tensor, error: Tensor, hidden: Tensor,
     spec, failed = term.spec, ~converged
     worst = int(torch.where(failed, error.nan_to_num(torch.inf), -1).argmax())
     reached, noise = error[worst].item(), hidden[worst].item()
+    # Self terms may be stacked into one batch, whose items are not the caller's.
+    items = f" for {int(failed.sum())} of {len(failed)} batch items" if len(failed) > 1 and not spec.symmetric else ""
+    subject = "a self term of the debiased loss" if spec.symmetric else spec.solver[0]
+    if reached + noise <= spec.tol:
+        warn(
+            f"{subject} did not converge{items}: after {int(n_iter[worst])} iterations the marginal error is "
+            f"{reached:.2e}, but the value, gradients or maps may still be off by more than a few per cent. "
+            "Raise max_iter or reg, or pass a tol to stop on the marginals alone."
+        )
+        return
     if reached != reached:
         advice = "The inputs hold a NaN or an infinity, or the problem has no feasible plan."
     elif n_iter[worst] < max_iter:
@@ -67,9 +77,6 @@ def report_failure(term: Term, converged: Tensor, error: Tensor, hidden: Tensor,
         advice = f"Raise max_iter (now {max_iter}), reg or tol; forbidden pairs may also leave no feasible plan."
         if spec.entropic and reached < 1e-4 and spec.solver[0] != "newton":
             advice += " method='newton' is quickest over the last digits."
-    # Self terms may be stacked into one batch, whose items are not the caller's.
-    items = f" for {int(failed.sum())} of {len(failed)} batch items" if len(failed) > 1 and not spec.symmetric else ""
-    subject = "a self term of the debiased loss" if spec.symmetric else spec.solver[0]
     warn(
         f"{subject} did not converge{items}: marginal error {reached:.2e} after {int(n_iter[worst])} "
         f"iterations, against tol={spec.tol:g}. {advice}"

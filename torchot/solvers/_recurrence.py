@@ -51,6 +51,7 @@ class State(NamedTuple):
     error: Tensor
     noise: Tensor  # how much of the error rounding could hide
     converged: Tensor
+    residual: Tensor  # the marginal that g asks for, less the columns
 
 
 class Position(NamedTuple):
@@ -88,7 +89,8 @@ class Recurrence:
         g, shift = self._centre(self.givens.g, self.b)
         zero = torch.full_like(reg, 0)
         sweep_shift, true = self.objective.sweep_shift(shift, reg), zero < 1
-        state = State(g, shift, sweep_shift, reg, true, true, zero + self.givens.n_iter, zero, zero, zero, ~true)
+        n_iter = zero + self.givens.n_iter
+        state = State(g, shift, sweep_shift, reg, true, true, n_iter, zero, zero, zero, ~true, torch.full_like(g, 0))
         return state, self.method._begin(g, zero)
 
     def advance(
@@ -111,7 +113,7 @@ class Recurrence:
         healthy = (error >= 0) & (noise <= givens.noise_limit)
         finished = final & (error <= goal) & (noise * 0 < givens.tol)
         running = restart | (healthy & ~finished & (n_iter < givens.max_iter))
-        verdict = (slope.objective, error, noise, final & (error <= givens.tol - noise))
+        verdict = (slope.objective, error, noise, final & (error <= givens.tol - noise), slope.gradient)
         if isinstance(running, Tensor) and running.is_cpu and not running.any():  # no step is needed
             return State(state.g, state.shift, state.sweep_shift, reg, running, state.fresh, n_iter, *verdict), memory
 

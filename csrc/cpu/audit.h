@@ -1,0 +1,24 @@
+// How far a plan that nearly meets its marginals may still be from the optimal one.
+//
+// This is the twin of torchot/_audit/graph.py, which gives the reasoning. It exists because the hundred or so
+// tensor operations of that version cost more than the whole solve of a small problem.
+#pragma once
+
+#include "cpu/threads.h"
+
+namespace torchot::cpu {
+
+// The fields of `Evidence` in torchot/_audit/evidence.py, each with the whole batch.
+struct Evidence {
+  const double *soft, *row_masses;       // (batch, n)
+  const double *g, *weights, *residual;  // (batch, m)
+  const double* numbers;                 // (batch, kEvidenceNumbers)
+};
+constexpr int kEvidenceNumbers = 7;
+constexpr int kFindings = 7;
+
+// Writes the fields of `Findings` in torchot/_audit/evidence.py, as (batch, kFindings). `points` are those behind the
+// cost, if any.
+void audit(const Context& context, const Cost& cost, const Cost* points, const Evidence& evidence, double* findings);
+
+}  // namespace torchot::cpu

@@ -1,0 +1,9 @@
+"""Estimates how far the value, the gradients and the maps of an entropic solve are from the true ones.
+
+A small marginal error does not make them right. Two far clusters may differ by a mass of 4e-4, which passes a tolerance
+of 1e-3, and yet carrying it across is most of the cost. And near the end of training the gradient is itself smaller
+than the error that such a tolerance leaves in it.
+
+``graph`` has the estimate and its reasoning, ``verdict`` holds it to the promise of the manual, and ``route`` chooses
+the cheapest way to compute it.
+"""

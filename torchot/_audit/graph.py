@@ -1,0 +1,148 @@
+"""The audit in torch, for any backend. csrc/cpu/audit.cpp is its twin for small problems on the CPU.
+
+Newton's step from a plan P with column residual r is reg · t, where S t = r and S is the Laplacian of the graph that
+joins columns j and k by the conductance Σᵢ Pᵢⱼ Pᵢₖ / pᵢ. The step sends the flow conductance · (tⱼ − tₖ) along that
+edge, so the "jump" tⱼ − tₖ is the relative error of the entries that carry it. All that is left to correct is in
+those flows.
+
+Solving for t would cost as much as the solve itself. But the errors that a first-order method leaves behind are
+nearly constant on groups of points: they are smooth, or they sit on either side of a gap. So the columns are merged
+into a few cells. One product with the plan gives the graph between the cells, and its Laplacian is tiny. The flux
+across a border and the conductance that carries it are both exact, so the jump there is about the true one.
+
+Across a gap the conductance may underflow. Each cell therefore also leaks to the ground, by what a relaxed marginal
+would give, or by a trace if both are exact. An imbalance that no edge can carry shows as a huge shift of its cells.
+
+This is an estimate and no bound: an imbalance between two groups inside one cell is not seen.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchot._audit.evidence import Evidence, Findings
+from torchot._audit.partition import (
+    FEWEST_CELLS,
+    LEAST_WEIGHT,
+    MOST_CELLS,
+    Cells,
+    column_features,
+    landmark_costs,
+    landmark_rows,
+    points_of,
+    split,
+)
+from torchot._backends.base import Backend, Gibbs
+from torchot._geometry.base import Geometry
+from torchot._geometry.clouds import Clouds
+from torchot._numerics import matmul, total
+
+# The leak of an exact marginal: far below any conductance that matters, and far above the rounding of the others.
+_LEAST_LEAK = {torch.float64: 1e-12, torch.float32: 1e-6}
+# A flow whose jump is smaller than this is right to within the promise, however much of the gradient it makes up.
+_SETTLED_JUMP = 0.02
+# Larger jumps are judged edge by edge, and would drown the typical one.
+_LARGEST_JUMP = 0.05
+# Near a permutation hardly any mass crosses a border, and what does is not typical of the plan.
+_LEAST_CROSSING = 0.03
+# A displacement below a thousandth of the blur is as good as none. In units of reg.
+LEAST_TRAVEL = 1e-6
+
+
+class _Landmarks(NamedTuple):
+    sharpness: Tensor
+    travel: Tensor
+
+
+def audit_in_torch(backend: Backend, geometry: Geometry, evidence: Evidence) -> Findings:
+    reg, row_masses, weights = evidence.reg, evidence.row_masses, evidence.weights
+    u = torch.where(row_masses > 0, evidence.soft + reg * row_masses.log(), -torch.inf)
+    gibbs = Gibbs(u, evidence.g + reg * weights.log(), reg)
+    # A side with few points is the one to split, since each of them then gets a cell.
+    is_transposed = geometry.n < geometry.m and geometry.n <= MOST_CELLS
+    if is_transposed:
+        geometry, gibbs = geometry.transposed(), gibbs.transposed()
+        row_masses, weights = weights, row_masses
+
+    landmarks = _read_landmarks(backend, geometry, gibbs, row_masses, evidence.travel)
+    features = column_features(backend, geometry, evidence.spread)
+    cells = split(features, weights, FEWEST_CELLS, MOST_CELLS, evidence.reach / evidence.spread)
+    members = cells.labels[..., None] == torch.arange(cells.size, device=reg.device)
+    sent = backend.product(geometry, gibbs, members.to(geometry.dtype)).to(reg.dtype).clamp_min_(0)
+    shares = sent / sent.sum(2, keepdim=True).clamp_min(torch.finfo(reg.dtype).tiny)
+    conductances = matmul(shares.mT, sent)
+    conductances.diagonal(dim1=1, dim2=2).zero_()
+    masses = sent.sum(1)
+    imbalances = matmul(evidence.residual[:, None], shares)[:, 0] if is_transposed else cells.sums(evidence.residual)
+
+    leak = evidence.leak.clamp_min(_LEAST_LEAK[reg.dtype])
+    # Between exact marginals the imbalances add up to zero, but for rounding.
+    imbalances = imbalances - (leak > evidence.leak) * masses * total(imbalances) / total(masses)
+    leaks = leak * (masses + LEAST_WEIGHT)
+    laplacian = torch.diag_embed(conductances.sum(2) + leaks) - conductances
+    shifts = torch.linalg.solve_ex(laplacian, imbalances[..., None])[0][..., 0]
+    graph = _Graph(cells, conductances, masses, leaks, shifts)
+    return _findings(graph, evidence, landmarks, row_masses, weights)
+
+
+def _read_landmarks(backend: Backend, geometry: Geometry, gibbs: Gibbs, masses: Tensor, travel: Tensor) -> _Landmarks:
+    rows, reg = landmark_rows(geometry), gibbs.reg
+    exponents = (gibbs.v[:, None] - landmark_costs(backend, geometry)) / reg[..., None]
+    shares = exponents.softmax(2).nan_to_num(0)
+    importance = (masses[:, rows] / total(masses[:, rows])).nan_to_num(0)
+    sharpness = total(importance * shares.square().sum(2))
+    if not isinstance(geometry.form, Clouds) or not (travel < 0).any():
+        return _Landmarks(sharpness, travel.abs())
+    x, y = (points.to(reg.dtype) for points in points_of(geometry))
+    metric = geometry.form.metric
+    costs = metric.profile(metric.term(matmul(shares, y) - x[:, rows]).sum(2))
+    measured = total(importance * costs) + LEAST_TRAVEL * reg
+    return _Landmarks(sharpness, torch.where(travel < 0, torch.minimum(measured, -travel), travel))
+
+
+class _Graph(NamedTuple):
+    cells: Cells
+    conductances: Tensor  # (batch, cells, cells)
+    masses: Tensor
+    leaks: Tensor
+    shifts: Tensor  # Newton's step, in units of reg
+
+
+def _findings(graph: _Graph, evidence: Evidence, landmarks: _Landmarks, rows: Tensor, columns: Tensor) -> Findings:
+    """Adds up what the missing flows would change.
+
+    A flow φ over a cost D adds up to φ·D to the value. It moves the images of points of mass w by φ·√D / w, which adds
+    φ²·D / w to the map's mean squared error. That w is the conductance, or one point's mass if the bridge is thinner.
+    """
+    reg, spread, thinning = evidence.reg, evidence.spread, evidence.thinning
+    row_mass = total(rows.square())
+    point_mass = thinning * torch.minimum(row_mass, total(columns.square()))
+    resolution = (landmarks.travel / (landmarks.travel + reg / 2)).sqrt()
+
+    conductances = graph.conductances.triu(1).flatten(1)
+    jumps = (graph.shifts[..., None] - graph.shifts[:, None]).abs().flatten(1)
+    energy = total(conductances * jumps.clamp_max(_LARGEST_JUMP).square())
+    typical_jump = (energy / total(conductances).clamp_min(_LEAST_CROSSING)).sqrt()
+    edge_flows = conductances * (jumps - _SETTLED_JUMP * resolution).clamp_min(0)
+    edge_distances = spread * graph.cells.distances().flatten(1)
+
+    # What leaks at a shift of many times reg might have crossed any gap that costs less than the shift.
+    shifts = graph.shifts.abs()
+    leaked = (graph.leaks * (shifts - 1) - evidence.rounding * graph.masses).clamp_min(0)
+    leak_distances = torch.minimum(spread, 2 * shifts * reg)
+
+    edge_densities = edge_flows.square() / torch.maximum(conductances, point_mass)
+    leak_densities = leaked.square() / point_mass
+    displacement = total(edge_densities * edge_distances) + total(leak_densities * leak_distances)
+    # Below a jump of 1 the entries only need rescaling, and the value is flat to first order.
+    value_gap = total(edge_flows * edge_distances * jumps.clamp_max(1).square()) + total(leaked * leak_distances)
+
+    entry_mass = torch.minimum(point_mass, thinning.square() * landmarks.sharpness * row_mass)
+    squared_plan_norm = torch.maximum(entry_mass, thinning.square() / (rows.shape[1] * columns.shape[1]))
+    plan_error = ((total(edge_densities) + total(leak_densities)) * point_mass / squared_plan_norm).sqrt()
+
+    sizes = graph.cells.sums(torch.ones_like(columns))
+    drift = (total(sizes * torch.minimum(shifts * reg, spread).square()) / columns.shape[1]).sqrt()
+    sharpness = thinning * landmarks.sharpness
+    return Findings(typical_jump, plan_error, displacement, value_gap, landmarks.travel, drift, sharpness)

@@ -1,0 +1,184 @@
+"""Solves and audits the terms of an entropic value as the general way does, with NumPy arrays for their vectors."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, from_numpy
+
+from torchot._audit import verdict
+from torchot._audit.evidence import Findings
+from torchot._audit.route import audit_arrays
+from torchot._autograd.cost import route_of
+from torchot._backends.base import Gibbs
+from torchot._backends.cpu import CpuBackend
+from torchot._backends.native import lay_out
+from torchot._direct.terms import KINDS, LARGEST, Measure, Method, Outcome, Pull, run_recorded
+from torchot._geometry.base import Geometry
+from torchot._geometry.clouds import LOW_DIMENSION
+from torchot._geometry.matrix import FORBIDDING
+from torchot._numerics import no_autocast
+from torchot._problem import Solution, Term
+from torchot.solvers._driver import may_start_elsewhere, patience
+from torchot.solvers._refinement import PLAIN_ROUNDS, ROUND_ITER
+
+_EPS = {dtype: float(np.finfo(kind).eps) for dtype, kind in KINDS.items()}
+
+
+def solve_entropic(
+    methods: Sequence[Method],
+    backend: CpuBackend,
+    geometries: Sequence[Geometry],
+    measures: Sequence[Measure],
+    reg: float,
+) -> list[Outcome] | None:
+    """``geometries`` are from a to b and, to debias, from a to a and from b to b."""
+    spec = methods[0].spec
+    selves = [
+        _Ascent(methods[1], backend, own, side, side, reg) for own, side in zip(geometries[1:], measures, strict=False)
+    ]
+    if not all(own.begin() for own in selves):
+        return None
+    cross = _Ascent(methods[0], backend, geometries[0], measures[0], measures[1], reg)
+    start = {}
+    if selves and spec.has_default_tol and may_start_elsewhere(methods[0].givens):
+        start = {"g": selves[1].state.g + selves[1].state.shift, "warm_reg": reg}
+    if not cross.begin(**start):
+        return None
+    if spec.has_default_tol and not _refine(cross, selves):
+        return None
+    return [own.outcome() for own in (cross, *selves)]
+
+
+def _refine(cross: "_Ascent", selves: Sequence["_Ascent"]) -> bool:
+    """The rounds of solvers/_refinement.py that need nothing but more sweeps. False if those are not enough."""
+    for rounds in range(PLAIN_ROUNDS + 1):
+        yardstick = _yardstick(cross, selves)
+        have_moved = False
+        for own in (cross, *selves):
+            if yardstick.value >= own.judged_value / 2:
+                continue
+            findings, excess = own.judge(yardstick)
+            if excess <= 1:
+                own.judged_value = yardstick.value
+                continue
+            tol = verdict.tighter_tol(own.error, excess)
+            needs_more = verdict.lacks_bridge(findings, yardstick) or verdict.is_too_noisy(own.noise, tol, yardstick)
+            if needs_more or rounds == PLAIN_ROUNDS or not own.resume(tol):
+                return False
+            have_moved = True
+        if not have_moved:
+            break
+    return True
+
+
+def _yardstick(cross: "_Ascent", selves: Sequence["_Ascent"]) -> verdict.Yardstick:
+    mass, reg = cross.rows.mass, cross.reg
+    if not selves:
+        return verdict.yardstick_of_transport(cross.geometry.form, cross.value / mass, reg, cross.noise)
+    divergence = (cross.value - (selves[0].value + selves[1].value) / 2) / mass
+    eps = _EPS[cross.geometry.dtype]
+    wide_noise = cross.noise * _EPS[torch.float64] / eps
+    return verdict.yardstick_of_divergence(divergence, reg, cross.spread, input_eps=eps, wide_noise=wide_noise)
+
+
+class _Ascent:
+    """One term. ``judged_value`` is the yardstick's value when it last passed its audit."""
+
+    def __init__(
+        self, method: Method, backend: CpuBackend, geometry: Geometry, rows: Measure, columns: Measure, reg: float
+    ) -> None:
+        self.method = method
+        self.backend = backend
+        self.geometry = geometry
+        self.rows = rows
+        self.columns = columns
+        self.reg = reg
+        self.judged_value = math.inf
+        self.stored: Tensor | None = None
+
+    def begin(self, **start: Any) -> bool:
+        """False unless the marginals meet tol, in the inputs' own type."""
+        geometry, givens = self.geometry, self.method.givens
+        self.cancellation = 0.0
+        if geometry.stored is None and geometry.tensors[0].shape[2] > LOW_DIMENSION:
+            with no_autocast(geometry.device):
+                self.stored = geometry.stored = self.backend.costs(geometry)
+                self.spread, self.cancellation = map(float, geometry.survey(self.stored.new_tensor([[self.reg]])))
+        self.layout = lay_out(geometry)
+        if self.stored is None:
+            self.spread = self.backend.module.spread(self.layout.fields)
+        if not self.spread <= min(FORBIDDING * self.reg, LARGEST[geometry.dtype]):
+            return False
+        if self.method.spec.has_default_tol:
+            start["max_iter"] = patience(geometry, givens.max_iter, self.method.default_max_iter)
+        return self._run(**start)
+
+    def resume(self, tol: float) -> bool:
+        n_iter, max_iter = self.state.n_iter.item(), self.method.givens.max_iter
+        self.judged_value = math.inf
+        limits = {"n_iter": n_iter, "max_iter": min(n_iter + ROUND_ITER, max_iter), "tol": tol}
+        return n_iter < max_iter and self._run(g=self.state.g + self.state.shift, warm_reg=self.reg, **limits)
+
+    def _run(self, **known: Any) -> bool:
+        known |= {"reg": self.reg, "spread": self.spread, "cancellation": self.cancellation}
+        self.soft, self.state = run_recorded(self.method, self.backend, self.layout, self.rows, self.columns, known)
+        self.error, self.noise = self.state.error.item(), self.state.noise.item()
+        mass, givens = self.rows.mass, self.method.givens
+        self.value = mass * (self.state.objective.item() + self.reg * (mass - 1 - math.log(mass)))
+        is_cold = self.state.reg.item() <= self.reg
+        return is_cold and self.error <= givens.tol - self.noise and self.noise <= givens.noise_limit
+
+    def judge(self, yardstick: verdict.Yardstick) -> tuple[Findings, float]:
+        geometry, state = self.geometry, self.state
+        if self.method.spec.symmetric:
+            findings = verdict.of_symmetric_solve(self.error, yardstick)
+            return findings, verdict.excess(findings, yardstick, self.noise)
+        findings = verdict.worst_case(self.error + self.noise, yardstick, self.spread, geometry.n, geometry.m)
+        if (worst := verdict.excess(findings, yardstick, self.noise)) <= 1:
+            return findings, worst
+        a, b = self.rows.weights / self.rows.mass, self.columns.weights / self.columns.mass
+        numbers = [self.reg, self.spread, 0, _EPS[geometry.dtype], yardstick.reach(self.error), yardstick.travel, 1]
+        arrays = [self.soft, a, state.g, b, state.residual, np.array(numbers, "d")]
+        findings = Findings(*audit_arrays(self.backend, geometry, arrays)[0].tolist())
+        return findings, min(verdict.excess(findings, yardstick, self.noise), worst)
+
+    def outcome(self) -> Outcome:
+        stored = self.stored
+
+        def pull() -> tuple[Pull, list[Tensor]]:
+            return partial(_pull, self.backend), self._gibbs() if stored is None else [*self._gibbs(), stored]
+
+        def plan() -> Tensor:
+            return self.backend.plan(self.geometry, Gibbs(*self._gibbs()))[0]
+
+        return Outcome(self.value, self._solution, plan, pull)
+
+    def _f(self) -> np.ndarray:
+        return self.soft - self.reg * math.log(self.rows.mass)
+
+    def _solution(self, term: Term) -> Solution:
+        state = self.state
+        arrays = self._f(), state.g, np.zeros((1, 1)), np.array([[self.value]]), state.error
+        converged, n_iter = np.ones((1, 1), bool), state.n_iter.astype(np.int64)
+        own = Solution.of(*map(from_numpy, (*arrays, converged, n_iter)), route_of(1, False, self.backend))
+        return own if self.stored is None else own._replace(stored=self.stored)
+
+    def _gibbs(self) -> list[Tensor]:
+        rows, columns, reg = self.rows, self.columns, self.reg
+        with np.errstate(divide="ignore"):
+            u, v = np.log(rows.weights), np.log(columns.weights * (rows.mass / columns.mass))
+        return [from_numpy(x) for x in (self._f() + reg * u, self.state.g + reg * v, np.array([[reg]], "d"))]
+
+
+def _pull(
+    backend: CpuBackend, geometry: Geometry, wanted: Sequence[bool], u: Tensor, v: Tensor, reg: Tensor, *stored: Tensor
+) -> Sequence[Tensor | None]:
+    if len(geometry.tensors) == 1:
+        return [backend.plan(geometry, Gibbs(u, v, reg))]
+    geometry.stored = stored[0] if stored else None
+    left, right = (from_numpy(np.ones((1, size, 1), KINDS[geometry.dtype])) for size in (geometry.n, geometry.m))
+    return backend.pull_back(geometry, Gibbs(u, v, reg), left, right, 0, wanted)

@@ -1,0 +1,175 @@
+"""One batch of entropic problems on its way up the semi-dual, in a form that can be resumed."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._autograd.cost import route_of
+from torchot._backends.base import Backend
+from torchot._backends.fastsum import Unserved
+from torchot._backends.select import select, widen
+from torchot._geometry.base import Geometry, Survey
+from torchot._numerics import total, wide_dtype
+from torchot._problem import Solution, Term
+from torchot.solvers._objectives import Measures, Relaxed
+from torchot.solvers._progress import Watch
+from torchot.solvers._recurrence import Givens, State
+
+# Runs a method's recurrence to its end, and returns the last sweep's softmin and the final state.
+Run = Callable[[Term, Backend, Geometry, Measures, Givens, Watch | None], tuple[Tensor, State]]
+
+
+def measures_of(term: Term) -> Measures:
+    a, b = (term.a, term.b) if term.spec.balanced else term.weights()
+    if term.spec.uniform and term.spec.balanced:
+        return Measures(a, b, 1.0, 1.0, 0.0, 0.0)
+    rows, columns = term.spec.penalties
+    mass_a, mass_b = total(a), total(b)
+    return Measures(a / mass_a, b / mass_b, mass_a, mass_b, rows.rho, columns.rho)
+
+
+def true_value(term: Term, measures: Measures, objective: Tensor) -> Tensor:
+    """The KL-regularised value, from the objective for normalised weights."""
+    mass, reg = measures.mass_a, term.reg
+    if not term.spec.balanced:
+        return mass * (objective + reg * measures.mass_b)
+    return objective if term.spec.uniform else objective.addcmul(reg, mass - 1 - mass.log()).mul_(mass)
+
+
+@dataclass
+class Ascent:
+    """``soft`` and ``state`` describe the last sweep, on normalised weights."""
+
+    run: Run
+    term: Term
+    backend: Backend
+    geometry: Geometry
+    measures: Measures
+    survey: Survey
+    max_iter: int
+    watch: Watch | None
+    soft: Tensor
+    state: State
+    rounding: float  # the part of the state's noise that no wider type would take away
+    eps: Tensor | float  # of the type in which each item was last swept
+    has_widened: bool = False  # for any item, so that the outputs must be computed in float64 too
+
+    @property
+    def is_wide(self) -> bool:
+        return self.geometry.dtype == wide_dtype(self.geometry.device)
+
+    @property
+    def noise(self) -> Tensor:
+        """The allowance for the rounding of the sweeps."""
+        return self.state.noise - self.rounding
+
+    def value(self) -> Tensor:
+        return true_value(self.term, self.measures, self.state.objective)
+
+    def _relaxed(self) -> Relaxed:
+        rows, columns = self.term.spec.penalties
+        return Relaxed(self.measures, (rows.kind, columns.kind))
+
+    def row_masses(self) -> Tensor:
+        """Per unit of a's mass."""
+        if self.term.spec.balanced:
+            return self.measures.a
+        return self._relaxed().row_potential(self.soft, self.state.shift, self.state.reg)[1]
+
+    def potentials(self) -> tuple[Tensor, Tensor]:
+        """The true f and g, for the weights before they were normalised."""
+        term, state = self.term, self.state
+        if not term.spec.balanced:
+            return self._relaxed().row_potential(self.soft, state.shift, term.reg)[0], state.g + state.shift
+        if term.spec.uniform:
+            return self.soft, state.g
+        return self.soft.addcmul(term.reg, self.measures.mass_a.log(), value=-1), state.g
+
+    def solution(self, converged: Tensor) -> Solution:
+        state, f = self.state, self.potentials()[0]
+        shift = torch.zeros_like(state.shift) if self.term.spec.balanced else state.shift
+        f = f if self.term.spec.balanced else f + shift
+        route = route_of(self.geometry.batch, self.has_widened, self.backend)
+        return Solution.of(f, state.g, shift, self.value(), state.error, converged, state.n_iter.long(), route)
+
+    def widen(self) -> None:
+        if not self.is_wide:
+            self.geometry = widen(self.term.spec.backend, self.backend, self.geometry)
+            self.has_widened = True
+
+    def resume(self, g: Tensor, tol: Tensor, iterations: int) -> None:
+        """Goes on at the true reg from ``g``, until each item's error is at most its ``tol``."""
+        state, spec = self.state, self.term.spec
+        if self.backend.sum_error:  # fast summation is only as accurate as the tolerance that it was made for
+            self.backend = select("nfft", self.geometry, tol.min().item())
+        givens = Givens(
+            g=g,
+            reg=self.term.reg,
+            spread=self.survey.spread,
+            warm_reg=self.term.reg,
+            most_cooling=1,
+            n_iter=state.n_iter,
+            max_iter=(state.n_iter + iterations).clamp_max(self.max_iter),
+            tol=tol,
+            eps=torch.finfo(self.geometry.dtype).eps / 2,
+            rounding=2 * self.backend.sum_error,
+            cancellation=self.survey.cancellation,
+            noise_limit=math.inf,
+        )
+        try:
+            self.soft, self.state = self.run(self.term, self.backend, self.geometry, self.measures, givens, self.watch)
+        except Unserved:
+            if spec.backend != "auto":
+                raise
+            self.backend = select("auto", self.geometry)
+            self.resume(g, tol, iterations)
+        else:
+            self.state = self.state._replace(noise=self.state.noise - givens.rounding + self.rounding)
+            self.eps = 2 * givens.eps
+
+    def of_items(self, items: Tensor) -> "Ascent":
+        """The ascent of the listed batch items alone. ``absorb`` takes back what it then does."""
+        if len(items) == self.geometry.batch:
+            return self
+
+        def take(value: Any) -> Any:
+            return value[items] if isinstance(value, Tensor) else value
+
+        def take_cost(tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+            # Any tensors after the two clouds are the parameters of a metric, which all items share.
+            return *map(take, tensors[:2]), *tensors[2:]
+
+        def watch(state: State) -> None:
+            assert self.watch is not None
+            self.watch(_merged(self.state, items, state))
+
+        term, geometry = self.term, self.geometry
+        part = geometry.form.bind(take_cost(geometry.tensors))
+        if part.stored is None:
+            part.stored = take(geometry.stored)
+        return replace(
+            self,
+            term=Term(term.spec, *map(take, term[1:5]), take_cost(term.tensors)),
+            geometry=part,
+            measures=Measures(*map(take, self.measures)),
+            survey=Survey(*map(take, self.survey)),
+            watch=None if self.watch is None else watch,
+            soft=self.soft[items],
+            state=State(*map(take, self.state)),
+            eps=take(self.eps),
+        )
+
+    def absorb(self, items: Tensor, part: "Ascent") -> None:
+        if part is not self:
+            self.soft = self.soft.index_copy(0, items, part.soft)
+            self.state = _merged(self.state, items, part.state)
+            self.eps = (self.eps + 0 * self.term.reg).index_copy(0, items, part.eps + 0 * part.term.reg)
+            self.has_widened |= part.has_widened
+
+
+def _merged(whole: State, items: Tensor, part: State) -> State:
+    return State(*(old.index_copy(0, items, new.to(old.dtype)) for old, new in zip(whole, part, strict=True)))
