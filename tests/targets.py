@@ -12,7 +12,7 @@ from pathlib import Path
 import torch
 
 from torchot._backends.cpu import cpu_backend
-from torchot._backends.cuda import CudaBackend
+from torchot._backends.cuda.backend import CudaBackend
 
 ON_GPU = ["native-gpu", "dense-gpu"] if torch.cuda.is_available() else []
 SOLVE_TARGETS = ["native", "dense"]

@@ -44,7 +44,7 @@ def test_skipped_blocks_change_no_reduction(metric, reg, target, monkeypatch):
 
 @pytest.mark.parametrize("cost", [("sqeuclidean", 2), ("euclidean", 1)], ids=str)
 def test_the_cuda_kernels_skip_far_tiles(cost, monkeypatch):
-    monkeypatch.setattr("torchot._backends.cuda.SORTED_POINTS", 100)
+    monkeypatch.setattr("torchot._backends.cuda.backend.SORTED_POINTS", 100)
     monkeypatch.setenv("EMULATION_ORDER", "random")
     case = Case("native", (1, 130, 450), cost, torch.float64, sharpness=200)
     case.backend = EmulatedBackend().specialised(case.geometry)
@@ -53,7 +53,7 @@ def test_the_cuda_kernels_skip_far_tiles(cost, monkeypatch):
 
 
 def test_a_sorted_cuda_solve_returns_points_in_their_order(monkeypatch):
-    monkeypatch.setattr("torchot._backends.cuda.SORTED_POINTS", 100)
+    monkeypatch.setattr("torchot._backends.cuda.backend.SORTED_POINTS", 100)
     x, y = torch.rand(110, 2), torch.rand(140, 2)
     expected = solve_sample(x, y, reg=0.01).potentials[1]
     with use("native-emulated", monkeypatch):

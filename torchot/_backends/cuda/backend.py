@@ -3,14 +3,13 @@
 import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchot._backends.base import Backend, Iterate, Limit, Sweeper
-from torchot._backends.extension import load_extension
 from torchot._backends.native import (
     Layout,
     NativeBackend,
@@ -20,12 +19,10 @@ from torchot._backends.native import (
     sweep_arrays,
 )
 from torchot._backends.sorted import SortedBackend
-from torchot._backends.verify import disagreement, pruning_disagreement
 from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import LOW_DIMENSION, CloudGeometry
 from torchot._numerics import SYNC_PERIOD
 from torchot._program.code import Extent, Program
-from torchot._warnings import warn
 
 _BLOCKS_PER_PROCESSOR = 4
 # A launch for small problems runs this many iterations, and finished items return at once.
@@ -130,31 +127,3 @@ class CudaBackend(NativeBackend):
                     break
         # Copies, so that a result does not keep all the registers alive.
         return [register(index).clone() for index in program.outputs]
-
-
-def cuda_status() -> str:
-    module, reason = load_extension("_cuda")
-    if module is not None:
-        return "CUDA kernels built, and checked on first use"
-    return f"CUDA kernels {reason}" + (" (install with nvcc on the PATH)" if reason == "not built" else "")
-
-
-def verified(backend: CudaBackend, device: torch.device) -> CudaBackend | str:
-    if (fault := disagreement(backend, device) or pruning_disagreement(backend.with_pruning(), device)) is None:
-        return backend
-    reason = f"the CUDA kernels failed their check on {device} ({fault})"
-    warn(f"{reason}; backend='auto' uses another backend there. Please report this.", RuntimeWarning)
-    return reason
-
-
-@cache
-def cuda_backend(device: torch.device) -> CudaBackend | str:
-    """The backend, once it has agreed with the dense one on this device; or why there is none."""
-    module, reason = load_extension("_cuda")
-    if torch.version.hip is not None:
-        return "the kernels are for NVIDIA devices"
-    if module is not None:
-        return verified(CudaBackend(module), device)
-    if reason != "not built":
-        warn(f"torchot's {cuda_status()}; backend='auto' uses another backend.", RuntimeWarning)
-    return cuda_status()
