@@ -147,7 +147,6 @@ def check_thresholds(case):
 @pytest.mark.parametrize("cost", [("matrix", 0), ("euclidean", 3), ("sqeuclidean", 20)], ids=str)
 def test_reductions_tile_by_tile(target, cost, monkeypatch):
     monkeypatch.setattr(base, "TILE_ELEMENTS", 700)
-    monkeypatch.setattr("torchot._backends.base.TILE_ELEMENTS", 700)
     case = Case(target, (2, 23, 40), cost, torch.float64)
     check_thresholds(case)
     check_reductions(case)

@@ -74,7 +74,7 @@ def test_a_batch_of_matrices_with_other_masses(backend, name):
 @pytest.mark.parametrize("name", ["value", "value_linear", "plan"])
 def test_the_parameters_of_a_metric(backend, tiled, name, monkeypatch):
     if tiled:
-        for module in ("_geometry.base", "_geometry.function_cost", "_backends.base"):
+        for module in ("_geometry.base", "_geometry.function_cost"):
             monkeypatch.setattr(f"torchot.{module}.TILE_ELEMENTS", 16)
         monkeypatch.setenv("TORCHOT_MEMORY_MB", "0")
 

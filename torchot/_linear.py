@@ -98,7 +98,7 @@ def conjugate_gradient(
 def gmres(apply: Product, rhs: Tensor, goal: float, max_iter: int) -> tuple[Tensor, float]:
     """Solves one system that need not be symmetric to a relative residual of ``goal``, and says what it reached."""
     solution, residual, size = torch.zeros_like(rhs), rhs, rhs.norm().item()
-    length = min(max(memory_budget() // rhs.nbytes, 10), _LONGEST_BASIS, rhs.numel())
+    length = min(max(memory_budget(rhs.device) // rhs.nbytes, 10), _LONGEST_BASIS, rhs.numel())
     for _ in range(0, max_iter, length):
         if not (start := residual.norm().item()) > goal * size:
             break

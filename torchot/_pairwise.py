@@ -236,7 +236,7 @@ class _PairSolver(NamedTuple):
         has_formula = read_metric(self.metric) is not None and dim <= LOW_DIMENSION
         if not has_formula or self.options.backend == "dense" or self.options.method == "admm":
             pair_bytes += n * m * xs.points.element_size()  # the costs may be stored
-        size = max(1, memory_budget() // _KEPT_CHUNKS // pair_bytes)
+        size = max(1, memory_budget(xs.points.device) // _KEPT_CHUNKS // pair_bytes)
         repeats = torch.is_grad_enabled() and len(i) > _KEPT_CHUNKS * size and not is_transformed()
         values = [xs.weights.new_zeros(0)]
         for start in range(0, len(i), size):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchot._geometry.base import TILE_ELEMENTS, WHOLE, Geometry, Tile
+from torchot._geometry.base import WHOLE, Geometry, Tile, tile_elements
 from torchot._geometry.clouds import CloudGeometry
 from torchot._geometry.matrix import MatrixGeometry, ScannedGeometry
 from torchot._numerics import device_memory, matmul, total, weighted
@@ -228,7 +228,7 @@ class Backend(ABC):
         return gathered
 
     def _takes_whole(self, geometry: Geometry) -> bool:
-        return geometry.stored is not None and geometry.stored.numel() <= TILE_ELEMENTS
+        return geometry.stored is not None and geometry.stored.numel() <= tile_elements(geometry.device)
 
     def _product(self, geometry: Geometry, gibbs: Gibbs, right: Tensor, power: int) -> Tensor:
         plan = self._plan(geometry, gibbs)

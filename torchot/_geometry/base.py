@@ -10,6 +10,17 @@ from torch import Tensor
 from torchot._numerics import memory_budget, wide_dtype
 
 TILE_ELEMENTS = 1 << 22
+# A pass over this many numbers takes far longer than its launch on any accelerator.
+_MOST_TILE_ELEMENTS = 1 << 26
+# Room in the memory budget for four float64 temporaries of a tile's size.
+_TILE_BYTES_PER_ELEMENT = 32
+
+
+def tile_elements(device: torch.device) -> int:
+    """How many numbers a tile holds. On an accelerator each tile costs launches, so it is as large as memory allows."""
+    if device.type == "cpu":
+        return TILE_ELEMENTS
+    return max(TILE_ELEMENTS, min(memory_budget(device) // _TILE_BYTES_PER_ELEMENT, _MOST_TILE_ELEMENTS))
 
 
 class Tile(NamedTuple):
@@ -114,13 +125,13 @@ class Geometry(ABC):
         return False
 
     def fits_budget(self) -> bool:
-        return self.batch * self.n * self.m * self.dtype.itemsize <= memory_budget()
+        return self.batch * self.n * self.m * self.dtype.itemsize <= memory_budget(self.device)
 
     def block(self, tile: Tile) -> Tensor:
         return self.compute(tile) if self.stored is None else tile.of_rows(self.stored)
 
     def tiles(self, footprint: int | None = None) -> Iterator[Tile]:
-        rows = max(1, TILE_ELEMENTS // (self.m * (footprint or self.footprint)))
+        rows = max(1, tile_elements(self.device) // (self.m * (footprint or self.footprint)))
         items = max(1, rows // self.n)
         if self.batch and rows >= self.batch * self.n:
             yield WHOLE
@@ -130,7 +141,7 @@ class Geometry(ABC):
                 yield Tile(slice(item, item + items), slice(row, row + rows))
 
     def matrix(self) -> Tensor:
-        if self.batch * self.n * self.m * self.footprint <= TILE_ELEMENTS:
+        if self.batch * self.n * self.m * self.footprint <= tile_elements(self.device):
             return self.compute(WHOLE)
         costs = torch.empty(self.batch, self.n, self.m, dtype=self.dtype, device=self.device)
         for tile in self.tiles():

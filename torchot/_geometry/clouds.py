@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchot._geometry.base import TILE_ELEMENTS, WHOLE, Coarse, Geometry, Survey, Tile
+from torchot._geometry.base import WHOLE, Coarse, Geometry, Survey, Tile, tile_elements
 from torchot._geometry.cancellation import without_cancellation
 from torchot._geometry.cells import bounding_box, clusters, merge
 from torchot._geometry.matrix import MatrixGeometry, describe_item
@@ -98,7 +98,7 @@ class CloudGeometry(Geometry):
             return MatrixGeometry(self.stored).pair_costs(rows, columns)
         if self.is_product and rows.shape[1] * self.dim > 8 * self.n * self.m:  # BLAS does all pairs sooner
             return MatrixGeometry(self.compute(WHOLE)).pair_costs(rows, columns)
-        step = max(1, TILE_ELEMENTS // (max(self.batch, 1) * self.dim))
+        step = max(1, tile_elements(self.device) // (max(self.batch, 1) * self.dim))
         if rows.shape[1] > step:
             return torch.cat(list(map(self._listed_costs, rows.split(step, 1), columns.split(step, 1))), 1)
         return self._listed_costs(rows, columns)

@@ -71,7 +71,7 @@ def function_cost(
     # A tracer cannot follow the trials below, and meta tensors have no values to try.
     if not is_transformed() and not x.is_meta and pairs * max(dim, _LEAN_FOOTPRINT) > TILE_ELEMENTS:
         objection, footprint = _behaviour(function, x, y)
-        fits_budget = pairs * x.element_size() <= memory_budget()
+        fits_budget = pairs * x.element_size() <= memory_budget(x.device)
         # Trials can miss a rare dependence on the whole, so blocks are used only where they save memory.
         if objection is None and not (fits_budget and footprint <= _LEAN_FOOTPRINT):
             parameters = find_parameters(function, x, y)
