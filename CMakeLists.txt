@@ -1,21 +1,6 @@
+# Only the CPU kernels are built. Those for CUDA are compiled at run time.
 cmake_minimum_required(VERSION 3.24)
 project(torchot LANGUAGES CXX)
 
-set(TORCHOT_CUDA AUTO CACHE STRING "Build the CUDA kernels: ON, OFF, or AUTO for when nvcc is found")
 include(csrc/options.cmake)
 add_subdirectory(csrc/cpu)
-
-if(TORCHOT_CUDA STREQUAL "AUTO")
-  include(CheckLanguage)
-  check_language(CUDA)
-endif()
-if(TORCHOT_CUDA STREQUAL "AUTO" AND NOT CMAKE_CUDA_COMPILER)
-  message(STATUS "No nvcc was found: building without the CUDA kernels")
-elseif(TORCHOT_CUDA)
-  # Every major architecture that this nvcc knows, and PTX for later ones. CUDAARCHS overrides it.
-  if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
-    set(CMAKE_CUDA_ARCHITECTURES all-major)
-  endif()
-  enable_language(CUDA)
-  add_subdirectory(csrc/cuda)
-endif()

@@ -32,7 +32,7 @@ wheel: $(VENV)/built
 # The kernels under ASan and UBSan, in a copy of the package that shadows the installed one. It takes one
 # process, since workers would start without -S and find the installed one.
 sanitize: $(VENV)/test.extra
-	cmake -S . -B build/sanitize -DTORCHOT_SANITIZE=ON -DTORCHOT_CUDA=OFF -DPython_EXECUTABLE=$(abspath $(BIN))/python
+	cmake -S . -B build/sanitize -DTORCHOT_SANITIZE=ON -DPython_EXECUTABLE=$(abspath $(BIN))/python
 	cmake --build build/sanitize -j 2
 	rm -rf build/sanitized && mkdir build/sanitized && cp -r torchot tests csrc pyproject.toml build/sanitized
 	cmake --install build/sanitize --prefix build/sanitized
