@@ -14,8 +14,8 @@ from torchot._backends.cuda.runtime.signature import ParameterLayout, layout
 from torchot._warnings import warn
 
 Shape = tuple[int, int, int]
-# Does a small piece of work whose answer is known, and returns what came out wrong, or None.
-Trial = Callable[[], str | None]
+# Does a small piece of work that launches the given kernel, and returns what came out wrong, or None.
+Trial = Callable[[Kernel], str | None]
 
 
 class Properties(NamedTuple):
@@ -158,7 +158,7 @@ class Device(ABC):
         launched: set[Kernel] = set()
         self._state.on_trial = launched
         try:
-            fault = trial()
+            fault = trial(kernel)
         finally:
             self._state.on_trial = None
         if fault is not None:
