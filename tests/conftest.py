@@ -4,6 +4,7 @@ from pathlib import Path
 # Workers share the cores, so an idle thread must not spin.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 os.environ.update(KEOPS_CACHE_FOLDER=str(Path(__file__).parents[1] / "build" / "keops"))
+os.environ.update(TORCHOT_CACHE_DIR=str(Path(__file__).parents[1] / "build" / "cubins"))
 os.environ.update(KEOPS_VERBOSE="0", PYKEOPS_VERBOSE="0")
 
 import pytest

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import torch
 
+from tests.standin import simulated_gpu
 from torchot._backends.cpu import cpu_backend
 from torchot._backends.cuda.backend import CudaBackend
 
@@ -63,16 +64,20 @@ class EmulatedBackend(CudaBackend):
 
 
 @contextmanager
-def use(target, monkeypatch):
+def use(target, monkeypatch, **device):
+    """Yields the ``backend`` argument. For a "-standin" target, ``device`` holds arguments of ``simulated_gpu``."""
     name, _, variant = target.partition("-")
     if variant == "unstored":
         monkeypatch.setenv("TORCHOT_MEMORY_MB", "0")
     elif variant == "emulated":
         monkeypatch.setattr("torchot._backends.select.cpu_backend", EmulatedBackend)
-    elif variant not in ("", "gpu"):
+    elif variant not in ("", "gpu", "standin"):
         monkeypatch.setenv("TORCHOT_ISA", variant)
     if variant == "gpu":
         with torch.device("cuda"):
+            yield name
+    elif variant == "standin":
+        with simulated_gpu(**device):
             yield name
     else:
         yield name
