@@ -74,59 +74,51 @@ void load_matrices(const Instruction& instruction, Warp& warp, Mask) {
 // Adds `count` products to each of a row's eight sums, as in Fasi, Higham, Mikaitis and Pranesh, "Numerical behavior
 // of NVIDIA tensor cores": the products are exact, all terms are aligned to the largest and cut off one bit below its
 // last, and their sum is cut off too.
-void accumulate(float* sums, const float* row, const float (*columns)[8], int count) {
-  float terms[9][8], largest[8] = {}, plain[8] = {}, scale[8];
-  int32_t whole[8] = {};
-  memcpy(terms[count], sums, sizeof terms[count]);
-  for (int k = 0; k < count; ++k) {
+template <int count>
+void accumulate(float* sums, const float* row, const float (*columns)[8]) {
 #pragma omp simd
-    for (int j = 0; j < 8; ++j) terms[k][j] = row[k] * columns[k][j];
-  }
-  for (int k = 0; k <= count; ++k) {
-#pragma omp simd
-    for (int j = 0; j < 8; ++j) {
-      largest[j] = fabsf(terms[k][j]) > largest[j] ? fabsf(terms[k][j]) : largest[j];
-      plain[j] += terms[k][j];
+  for (int j = 0; j < 8; ++j) {
+    float plain = sums[j];
+    uint32_t exponents = bit_cast<uint32_t>(plain) & 0x7f800000;
+#pragma GCC unroll 8
+    for (int k = 0; k < count; ++k) {
+      const uint32_t exponent = bit_cast<uint32_t>(row[k] * columns[k][j]) & 0x7f800000;
+      exponents = exponent > exponents ? exponent : exponents;
+      plain += row[k] * columns[k][j];
     }
-  }
-#pragma omp simd
-  for (int j = 0; j < 8; ++j) {
-    const float power = bit_cast<float>(bit_cast<uint32_t>(largest[j]) & 0x7f800000);
-    scale[j] = 0x1p24f / (power > 0x1p-100f ? power : 0x1p-100f);
-  }
-  for (int k = 0; k <= count; ++k) {
-#pragma omp simd
-    for (int j = 0; j < 8; ++j) whole[j] += int32_t(plain[j] - plain[j] == 0 ? terms[k][j] * scale[j] : 0);
-  }
-#pragma omp simd
-  for (int j = 0; j < 8; ++j) {
-    const float nearest = whole[j];
-    const bool has_grown = __builtin_abs(int32_t(nearest)) > __builtin_abs(whole[j]);
-    const float cut = bit_cast<float>(bit_cast<uint32_t>(nearest) - has_grown) / scale[j];
-    sums[j] = plain[j] - plain[j] == 0 ? cut : plain[j];
+    const float unit = bit_cast<float>(exponents > 25 << 23 ? exponents : 25 << 23) * 0x1p-24f, scale = 1 / unit;
+    uint32_t whole = int32_t(sums[j] * scale);
+#pragma GCC unroll 8
+    for (int k = 0; k < count; ++k) whole += int32_t(row[k] * columns[k][j] * scale);
+    const float nearest = int32_t(whole);
+    const bool has_grown = __builtin_abs(int32_t(nearest)) > __builtin_abs(int32_t(whole));
+    const bool is_finite = exponents != 0x7f800000;
+    sums[j] = is_finite ? bit_cast<float>(bit_cast<uint32_t>(nearest) - has_grown) * unit : plain;
   }
 }
 
-float fragment_entry(Type type, uint64_t bits, int place) {
-  if (type.kind == Type::kTensorFloat) return bit_cast<float>(uint32_t(bits) & ~0x1fffu);
+template <Type::Kind kind>
+float fragment_entry(uint64_t bits, int place) {
+  if (kind == Type::kTensorFloat) return bit_cast<float>(uint32_t(bits) & ~0x1fffu);
   bits >>= 16 * place;
-  return type.kind == Type::kBrainFloat ? BrainFloat(false).load(bits) : Half(false).load(bits);
+  return kind == Type::kBrainFloat ? BrainFloat(false).load(bits) : Half(false).load(bits);
 }
 
 // D = A B + C for A of 16 x depth and B of depth x 8, with the fragments of the PTX manual. A lane's quad gives its
 // row of A and of C, and its column of B. Its place in the quad gives the other index.
+template <Type::Kind kind>
 void multiply_matrices(const Instruction& instruction, Warp& warp, Mask) {
-  const Type type = instruction.source_type;
-  const int packed = 32 / type.bits, span = 4 * packed, spans = instruction.variant / span;
+  constexpr int packed = kind == Type::kTensorFloat ? 1 : 2, span = 4 * packed;
+  const int spans = instruction.variant / span;
   float a[16][16], b[16][8], c[16][8];
   for (int lane = 0; lane < kLanes; ++lane) {
     const int quad = lane / 4, place = lane % 4;
     for (int s = 0; s < spans; ++s) {
       for (int e = 0; e < packed; ++e) {
         const int k = s * span + place * packed + e;
-        a[quad][k] = fragment_entry(type, warp.in(instruction, 2 * s)[lane], e);
-        a[quad + 8][k] = fragment_entry(type, warp.in(instruction, 2 * s + 1)[lane], e);
-        b[k][quad] = fragment_entry(type, warp.in(instruction, 2 * spans + s)[lane], e);
+        a[quad][k] = fragment_entry<kind>(warp.in(instruction, 2 * s)[lane], e);
+        a[quad + 8][k] = fragment_entry<kind>(warp.in(instruction, 2 * s + 1)[lane], e);
+        b[k][quad] = fragment_entry<kind>(warp.in(instruction, 2 * spans + s)[lane], e);
       }
     }
     for (int r = 0; r < 4; ++r) {
@@ -134,7 +126,7 @@ void multiply_matrices(const Instruction& instruction, Warp& warp, Mask) {
     }
   }
   for (int k = 0; k < spans * span; k += span) {
-    for (int i = 0; i < 16; ++i) accumulate(c[i], a[i] + k, b + k, span);
+    for (int i = 0; i < 16; ++i) accumulate<span>(c[i], a[i] + k, b + k);
   }
   for (int r = 0; r < 4; ++r) {
     for (int lane = 0; lane < kLanes; ++lane) {
@@ -153,7 +145,9 @@ Handler decode_product(Opcode& opcode, Instruction& instruction) {
   const Type other = opcode.take_type();
   const int spans = instruction.variant * other.bits / 128;
   const bool is_known = !other.is_integer() && other.kind == instruction.source_type.kind && spans <= 2;
-  return is_known && instruction.inputs == 3 * spans + 4 ? multiply_matrices : nullptr;
+  if (!is_known || instruction.inputs != 3 * spans + 4) return nullptr;
+  if (other.kind == Type::kTensorFloat) return multiply_matrices<Type::kTensorFloat>;
+  return other.kind == Type::kBrainFloat ? multiply_matrices<Type::kBrainFloat> : multiply_matrices<Type::kFloat>;
 }
 
 void do_nothing(const Instruction&, Warp&, Mask) {}

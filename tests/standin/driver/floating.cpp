@@ -28,6 +28,20 @@ float roughly(double exact) {
   return rounded == exact ? rounded : float(exact * (1 + 0x1p-25 * noise(rounded)));
 }
 
+// Every pair of a sweep takes one, so this is a series that the compiler can vectorise, and no call of the library.
+// The host is slow at making a subnormal number, so none is made where it would be flushed.
+inline float rough_exp2(float a, bool flushes) {
+  const bool vanishes = a < (flushes ? -126 : -160);
+  const double clamped = vanishes ? 0 : a < 130 ? a : 130;
+  const double whole = rint(clamped), x = (clamped - whole) * M_LN2;
+  double series = 1;
+#pragma GCC unroll 8
+  for (int k = 8; k > 0; --k) series = 1 + series * (x * (1.0 / k));
+  const double power = bit_cast<double>(uint64_t(int32_t(whole) + 1023) << 52);
+  const float result = power * series * (x == 0 ? 1 : 1 + 0x1p-25 * noise(a));
+  return vanishes ? 0 : a == a ? result : a;
+}
+
 // The error of lg2.approx is absolute near 1: up to 2^-22.
 float rough_log2(float a) {
   const float exact = log2f(a);
@@ -101,7 +115,7 @@ Handler decode_approximate_single(Opcode& opcode) {
   using Format = Single;
   if (opcode.is("div") && opcode.take("full")) return FLOATING(roughly(double(a) / b));
   if (!opcode.take("approx")) return nullptr;
-  if (opcode.is("ex2")) return FLOATING(roughly(exp2(double(a))));
+  if (opcode.is("ex2")) return FLOATING(rough_exp2(a, format.flushes()));
   if (opcode.is("lg2")) return FLOATING(rough_log2(a));
   if (opcode.is("rcp")) return FLOATING(roughly(1.0 / a));
   // It multiplies by a reciprocal, which underflows for the largest divisors.

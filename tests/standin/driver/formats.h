@@ -16,6 +16,7 @@ struct Double {
 struct Single {
   using Number = float;
   explicit Single(bool flushes) : kept(flushes ? 0x80000000 : 0xffffffff) {}
+  bool flushes() const { return !(kept & 1); }
   uint32_t flushed(uint32_t bits) const { return bits & 0x7f800000 ? bits : bits & kept; }
   float load(uint64_t bits) const { return bit_cast<float>(flushed(bits)); }
   uint64_t store(float number) const { return flushed(bit_cast<uint32_t>(number)); }

@@ -95,6 +95,36 @@ void convert(const Instruction& instruction, Warp& warp, Mask active) {
   lanewise(instruction, warp, active, [=](uint64_t a, uint64_t, uint64_t) { return target(source(a)); });
 }
 
+enum Carrying { kReadsCarry = 1, kWritesCarry = 2, kSubtracts = 4, kMultiplies = 8, kTakesHigh = 16 };
+
+// One word of a longer sum or difference.
+void add_with_carry(const Instruction& instruction, Warp& warp, Mask active) {
+  const int variant = instruction.variant, bits = instruction.type.bits;
+  const uint64_t mask = instruction.type.mask();
+  each_lane(active, [&](int lane) {
+    uint64_t a = warp.in(instruction, 0)[lane], b = warp.in(instruction, 1)[lane];
+    if (variant & kMultiplies) {
+      a = variant & kTakesHigh ? high_product(Extend(instruction.type), bits, a, b) : a * b;
+      b = warp.in(instruction, 2)[lane];
+    }
+    uint64_t& carry = warp.registers[kCarry].lanes[lane];
+    const __int128 addend = __int128(b & mask) + (variant & kReadsCarry ? carry : 0);
+    const __int128 sum = (a & mask) + (variant & kSubtracts ? -addend : addend);
+    warp.out(instruction, 0)[lane] = sum;
+    if (variant & kWritesCarry) carry = sum >> bits & 1;
+  });
+}
+
+Handler decode_carrying(Opcode& opcode, Instruction& instruction) {
+  if (opcode.is("addc") || opcode.is("subc") || opcode.is("madc")) instruction.variant |= kReadsCarry;
+  if (opcode.take("cc")) instruction.variant |= kWritesCarry;
+  if (!instruction.variant) return nullptr;
+  if (opcode.is("sub") || opcode.is("subc")) instruction.variant |= kSubtracts;
+  if (opcode.take("lo")) instruction.variant |= kMultiplies;
+  if (opcode.take("hi")) instruction.variant |= kMultiplies | kTakesHigh;
+  return add_with_carry;
+}
+
 Handler decode_product(Opcode& opcode) {
   const bool adds = opcode.is("mad");
   if (opcode.take("lo")) return adds ? Handler(INTEGER(a * b + c)) : INTEGER(a * b);
@@ -135,6 +165,7 @@ Handler decode_integer(Opcode& opcode, Instruction& instruction) {
   if (opcode.is("mov")) return instruction.inputs > 1 ? pack : instruction.outputs > 1 ? unpack : Handler(INTEGER(a));
   if (opcode.is("selp")) return INTEGER(c & 1 ? a : b);
   if (!instruction.type.is_integer()) return nullptr;
+  if (const Handler carrying = decode_carrying(opcode, instruction)) return carrying;
   if (opcode.is("add")) return INTEGER(a + b);
   if (opcode.is("sub")) return INTEGER(a - b);
   if (opcode.is("mul") || opcode.is("mad")) return decode_product(opcode);

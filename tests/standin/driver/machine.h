@@ -19,7 +19,7 @@ struct alignas(64) Register {
 };
 
 // The first registers of every warp. Each of the first four has an x, a y and a z.
-enum Special { kThread = 0, kBlockSize = 3, kBlock = 6, kGridSize = 9, kLane = 12, kDynamicBytes, kSpecials };
+enum Special { kThread = 0, kBlockSize = 3, kBlock = 6, kGridSize = 9, kLane = 12, kDynamicBytes, kCarry, kSpecials };
 
 // Each shared, local or parameter variable has a window of addresses to itself, so it has bounds of its own.
 constexpr int kWindowBits = 19;
