@@ -20,6 +20,11 @@ _MAX_DYNAMIC_SHARED_SIZE_BYTES = 8
 _PARAM_END, _PARAM_BUFFER_POINTER, _PARAM_BUFFER_SIZE = 0, 1, 2
 _STREAM_LEGACY = 1
 
+_OUT_OF_MEMORY = 2
+_IMAGE_ERRORS = (200, 209, 222)  # INVALID_IMAGE, NO_BINARY_FOR_GPU, UNSUPPORTED_PTX_VERSION
+_EARLIER_FAULTS = (700, 702, 710, *range(714, 720))  # ILLEGAL_ADDRESS, LAUNCH_TIMEOUT, ASSERT, and up to LAUNCH_FAILED
+_CAPTURE_ERRORS = range(900, 909)
+
 
 class Attribute(IntEnum):
     MULTIPROCESSOR_COUNT = 16
@@ -51,14 +56,16 @@ class _ParameterBlock(threading.local):
 _block = _ParameterBlock()
 
 
-def _error(call: str, name: str) -> RuntimeError:
-    """Only a ``KernelFailure`` turns the kernels off, so what will pass is reported otherwise."""
-    message = f"{call} gave {name}"
-    if name == "CUDA_ERROR_OUT_OF_MEMORY":
+def _error(call: str, status: int, name: bytes | None) -> RuntimeError:
+    """Only a ``KernelFailure`` turns the kernels off, so what will pass or is not their fault is reported otherwise."""
+    message = f"{call} gave {name.decode() if name else f'error {status}'}"
+    if status == _OUT_OF_MEMORY:
         return torch.OutOfMemoryError(f"CUDA out of memory: {message}")
-    if name.startswith("CUDA_ERROR_STREAM_CAPTURE"):
-        return RuntimeError(message)
-    if name in ("CUDA_ERROR_UNSUPPORTED_PTX_VERSION", "CUDA_ERROR_INVALID_IMAGE", "CUDA_ERROR_NO_BINARY_FOR_GPU"):
+    if status in _CAPTURE_ERRORS:
+        return RuntimeError(f"{message}, while a CUDA graph was being captured")
+    if status in _EARLIER_FAULTS:
+        return RuntimeError(f"{message}, which any earlier kernel may have caused; CUDA_LAUNCH_BLOCKING=1 shows which")
+    if status in _IMAGE_ERRORS:
         return KernelFailure(f"{message}; a newer NVIDIA driver may load what this NVRTC compiles")
     return KernelFailure(message)
 
@@ -124,8 +131,7 @@ class BindingsDriver(Driver):
         """Returns the call's output, or 0 if it has none."""
         status, *outputs = getattr(self._module, name)(*arguments)
         if int(status) != 0:
-            _, error_name = self._module.cuGetErrorName(status)
-            raise _error(name, error_name.decode() if error_name else f"error {int(status)}")
+            raise _error(name, int(status), self._module.cuGetErrorName(status)[1])
         return int(outputs[0]) if outputs else 0
 
     def version(self) -> int:
@@ -188,7 +194,7 @@ class CtypesDriver(Driver):
         if status := getattr(self._library, name)(*arguments):
             error_name = c_char_p()
             self._library.cuGetErrorName(status, byref(error_name))
-            raise _error(name.removesuffix("_v2"), error_name.value.decode() if error_name.value else f"error {status}")
+            raise _error(name.removesuffix("_v2"), status, error_name.value)
 
     def _get(self, name: str, output: Any, *arguments: Any) -> int:
         """For a call that writes through its first argument."""
