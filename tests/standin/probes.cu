@@ -145,6 +145,16 @@ PROBE divergent_barrier(int* out, int split) {
   out[threadIdx.x] = __shfl_xor_sync(kAll, out[threadIdx.x], 1);
 }
 
+// With one warp after another, the second finds what the first left, barrier or none.
+PROBE pass_on(int* out, bool waits) {
+  __shared__ int passed[32];
+  if (threadIdx.x < 32) passed[threadIdx.x] = threadIdx.x;
+  if (waits) __syncthreads();
+  if (threadIdx.x >= 32) out[threadIdx.x - 32] = passed[63 - threadIdx.x];
+}
+
+PROBE shift_along(const int* __restrict__ in, int* __restrict__ out) { out[blockIdx.x + 1] = in[blockIdx.x] + 1; }
+
 // It holds a hundred values at once.
 PROBE many_registers(volatile float* x) {
   float held[100];

@@ -153,6 +153,22 @@ def test_a_barrier_that_part_of_a_warp_skips_is_caught():
         launch(kernel, 32, out, 16)
 
 
+def test_a_missing_barrier_is_caught_whatever_the_answer():
+    kernel, out = probe("pass_on", "P?"), torch.empty(32, dtype=torch.int32)
+    launch(kernel, 64, out, True)
+    assert out.tolist() == list(range(31, -1, -1))
+    with pytest.raises(DeviceFault, match="race"):
+        launch(kernel, 64, out, False)
+
+
+def test_a_read_only_load_of_what_the_launch_wrote_is_caught():
+    kernel, out = probe("shift_along", "PP"), torch.zeros(3, dtype=torch.int32)
+    launch(kernel, 1, out.clone(), out, blocks=2)
+    assert out.tolist() == [0, 1, 1]
+    with pytest.raises(DeviceFault, match="stale"):
+        launch(kernel, 1, *[torch.zeros_like(out)] * 2, blocks=2)
+
+
 @pytest.mark.parametrize("opcode", ["frob.f32", "add.sat.f32"])
 def test_an_unknown_instruction_or_modifier_is_refused(opcode):
     with pytest.raises(DeviceFault, match=f"unknown instruction {opcode}"), simulated_gpu() as gpu:

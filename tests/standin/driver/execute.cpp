@@ -2,7 +2,7 @@
 #include <cfenv>
 #include <climits>
 
-#include "machine.h"
+#include "races.h"
 
 namespace standin {
 namespace {
@@ -18,7 +18,8 @@ class Block {
         threads_(launch.block[0] * launch.block[1] * launch.block[2]),
         warps_((threads_ + kLanes - 1) / kLanes),
         shared_(kernel_.shared_bytes + launch.dynamic_bytes),
-        local_(kernel_.local_bytes * kLanes * warps_.size()) {
+        local_(kernel_.local_bytes * kLanes * warps_.size()),
+        races_(shared_) {
     // Kept between launches, since fresh pages would cost more than most launches do.
     static std::vector<Register> registers;
     if (registers.size() < warps_.size() * kernel_.registers) registers.resize(warps_.size() * kernel_.registers);
@@ -26,6 +27,7 @@ class Block {
       Warp& warp = warps_[w];
       warp.launch = &launch;
       warp.registers = registers.data() + w * kernel_.registers;
+      warp.races = &races_;
       warp.shared = shared_.data();
       warp.local = local_.data() + w * kLanes * kernel_.local_bytes;
       set_fixed_registers(warp, w * kLanes);
@@ -35,6 +37,7 @@ class Block {
   void run(uint64_t index, bool backwards) {
     start(index);
     do {
+      races_.pass_barrier();
       for (size_t w = 0; w < warps_.size(); ++w) run_to_barrier(warps_[backwards ? warps_.size() - 1 - w : w]);
     } while (release_barrier());
   }
@@ -91,6 +94,7 @@ class Block {
 
   // The lanes at the lowest instruction go first, which brings divergent lanes together again.
   void run_to_barrier(Warp& warp) {
+    races_.start_warp();
     int at = 0;
     try {
       while (true) {
@@ -205,12 +209,14 @@ class Block {
   const unsigned threads_;
   std::vector<Warp> warps_;
   std::vector<char> shared_, local_;
+  RaceDetector races_;
   uint64_t branches_ = 0;
 };
 
 }  // namespace
 
 uint64_t execute(const Launch& launch, bool backwards) {
+  forget_writes();
   Block block(launch);
   const uint64_t blocks = uint64_t{launch.grid[0]} * launch.grid[1] * launch.grid[2];
   for (uint64_t k = 0; k < blocks; ++k) block.run(backwards ? blocks - 1 - k : k, backwards);

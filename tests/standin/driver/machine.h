@@ -46,6 +46,7 @@ struct Type {
 
 struct Instruction;
 struct Warp;
+class RaceDetector;
 using Handler = void (*)(const Instruction&, Warp&, Mask);
 
 // A collective waits for the lanes that it names, and a barrier for the block.
@@ -56,8 +57,10 @@ struct Instruction {
   Handler handler = nullptr;
   Flow flow = Flow::kPlain;
   bool is_guard_negated = false;
-  bool flushes = false;  // .ftz
-  int rounding = 0;      // A mode of <cfenv>, if not the default.
+  bool flushes = false;         // .ftz
+  int rounding = 0;             // A mode of <cfenv>, if not the default.
+  bool is_ordered = false;      // Volatile or atomic, and so in no race.
+  bool is_noncoherent = false;  // .nc
   int guard = -1;
   int members = -1;  // The place in `in` of a collective's member mask. Without one it takes the whole warp.
   int variant = 0;   // The handler's own setting, or a branch's target.
@@ -108,6 +111,7 @@ struct Warp {
   const Launch* launch;
   Register* registers;
   char *shared, *local;
+  RaceDetector* races;
   Mask alive;
   std::vector<Group> groups;
   std::vector<AsyncCopy> copies;
@@ -147,6 +151,8 @@ uint64_t execute(const Launch& launch, bool backwards);
 
 void add_allocation(uint64_t address, uint64_t bytes);
 void remove_allocation(uint64_t address);
+// Between launches, the cache behind ld.global.nc is emptied.
+void forget_writes();
 // The host's address of a lane's access, after checking its space, its bounds and its alignment.
 char* locate(Warp& warp, int lane, Space space, uint64_t address, uint64_t bytes);
 
