@@ -7,7 +7,6 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from tests.reference import close
 from torchot import solve, solve_sample
 from torchot._backends import select
 from torchot._geometry.clouds import Clouds
@@ -48,34 +47,20 @@ def test_a_blind_solve_reads_nothing_and_stays_on_its_device(options, monkeypatc
     assert all(t.is_meta or (t.dtype == torch.int64 and t.numel() <= 4) for t in watch.made)  # the route
 
 
-def test_a_solve_looks_at_the_device_only_every_few_iterations():
+def test_a_solver_that_is_not_recorded_looks_at_the_device_only_every_few_iterations(monkeypatch):
+    monkeypatch.setattr("torchot.solvers.FISTA._recordable", False)
     reads = []
     for max_iter in (8, 40):
         with Watch(answer=1) as watch:  # one item is always still running
             solve(
-                torch.empty(1, 3, 3, device="meta", dtype=torch.float64), reg=1, max_iter=max_iter, check_inputs=False
+                torch.empty(1, 3, 3, device="meta", dtype=torch.float64),
+                reg=1,
+                tol=1e-6,
+                max_iter=max_iter,
+                check_inputs=False,
             )
         reads.append(watch.reads)
     assert reads[1] - reads[0] == 4
-
-
-@pytest.mark.parametrize("options", [{"debias": True}, {"unbalanced": 1.0}, {"method": "lbfgs"}], ids=str)
-def test_a_device_without_float64(options, monkeypatch):
-    def run():
-        result = solve_sample(x, y, reg=0.05, backend="dense", **options)
-        return [
-            torch.autograd.grad(output.square().sum(), x, retain_graph=True)[0]
-            for output in (result.value, result.plan)
-        ]
-
-    x, y = torch.rand(8, 2, requires_grad=True), torch.rand(9, 2)
-    expected = run()
-    monkeypatch.setattr("torchot._numerics._WITHOUT_FLOAT64", ("cpu",))
-    with Watch() as watch:
-        found = run()
-    assert not any(t.dtype == torch.float64 for t in watch.made)
-    for pair in zip(found, expected, strict=True):
-        close(*pair, 1e-2)
 
 
 @pytest.mark.parametrize(

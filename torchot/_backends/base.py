@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchot._backends.interpreter.loop import interpret
 from torchot._geometry.base import WHOLE, Geometry, Tile, tile_elements
 from torchot._geometry.clouds import CloudGeometry
 from torchot._geometry.matrix import MatrixGeometry, ScannedGeometry
@@ -57,6 +58,7 @@ class Limit(NamedTuple):
 
     max_iter: int
     may_sync: bool
+    has_read_inputs: bool = False  # so that more reads break no promise, even if the solve need not look
 
 
 class Gibbs(NamedTuple):
@@ -110,11 +112,19 @@ class Backend(ABC):
         return sweep
 
     def runs(self, geometry: Geometry, program: Program) -> bool:
-        return False
+        """Whether ``run`` is quicker than the solver's own lines in torch. Off the CPU it saves most launches."""
+        is_entropic = program.ascent < 0
+        return is_entropic and geometry.device.type != "cpu"
 
     def run(self, geometry: Geometry, program: Program, inputs: Sequence[Tensor | float], limit: Limit) -> list[Tensor]:
         """Runs a recorded solver to its end, where ``runs`` allows."""
-        raise NotImplementedError
+        a, b = inputs[:2]
+        assert isinstance(a, Tensor) and isinstance(b, Tensor)
+        sweep = self.sweeper(geometry, a, b, program.penalty)
+        may_read = limit.may_sync or limit.has_read_inputs
+        return interpret(
+            geometry, program, inputs, lambda *fields: sweep(Iterate(*fields)), limit.max_iter, may_read=may_read
+        )
 
     def softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
         """−reg log Σⱼ exp((vⱼ − Cᵢⱼ) / reg), (batch, n)."""

@@ -19,36 +19,43 @@ def _exponents(geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
 
 
 def _exp_(exponents: Tensor) -> Tensor:
-    """In place, with zero for anything near underflow: denormals are slow in exp and in what follows."""
+    """In place. On the CPU anything near underflow becomes zero: denormals are slow in exp and in what follows."""
+    if not exponents.is_cpu:
+        return exponents.exp_()
     floor = math.log(torch.finfo(exponents.dtype).tiny) + 6
     return torch.threshold_(exponents.clamp_min_(floor).exp_(), math.exp(floor + 1), 0)
 
 
-def _row_kernel(geometry: Geometry, v: Tensor, reg: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The kernel with each row's largest entry scaled to 1, its row sums, and the softmin."""
-    exponents = _exponents(geometry, v, reg)
+def _row_kernel(exponents: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """The kernel with each row's largest entry scaled to 1, its row sums, and the rows' log-sum-exp."""
     tops = exponents.amax(2).nan_to_num(math.nan, math.inf, 0)
     kernel = _exp_(exponents.sub_(tops[..., None]))
-    sums = kernel.sum(2).to(v.dtype)
-    return kernel, sums, -reg * (tops + sums.log())
+    sums = kernel.sum(2).to(dtype)
+    return kernel, sums, tops + sums.log()
 
 
 class DenseBackend(Backend):
     name = "dense"
 
     def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
-        log_b, empty = b.log(), a == 0
+        log_b, empty, zero = b.log(), a == 0, a.new_zeros(())
+        # An operation that writes to one of these rounds its result, which would otherwise be a launch of its own.
+        offsets, weights, scale = (torch.empty_like(like, dtype=geometry.dtype) for like in (b, a, a[:, :1]))
 
         def sweep(at: Iterate) -> tuple[Tensor, Tensor]:
-            kernel, sums, f = _row_kernel(geometry, at.g + at.reg * log_b, at.reg)
-            masses = at.row_masses(penalty, a, f)
-            weights = torch.where((masses == 0) | (sums == 0), 0, masses / sums).to(kernel.dtype)
+            torch.addcdiv(log_b, at.g, at.reg, out=offsets)
+            torch.reciprocal(at.reg.expand_as(scale), out=scale)
+            exponents = torch.addcmul(offsets[:, None], geometry.block(WHOLE), scale[:, None], value=-1)
+            kernel, sums, logs = _row_kernel(exponents, b.dtype)
+            f = torch.addcmul(zero, at.reg, logs, value=-1)
+            # A sum is at least 1, unless all the row's pairs are forbidden.
+            torch.div(at.row_masses(penalty, a, f), sums.clamp_min_(1), out=weights)
             return f.masked_fill_(empty, 0), kernel.mul_(weights[..., None]).sum(1).to(b.dtype)
 
         return sweep
 
     def _softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
-        return _row_kernel(geometry, v, reg)[2]
+        return -reg * _row_kernel(_exponents(geometry, v, reg), v.dtype)[2]
 
     def _hardmin(self, geometry: Geometry, v: Tensor) -> Tensor:
         return (geometry.block(WHOLE) - v[:, None].to(geometry.dtype)).amin(2).to(v.dtype)
@@ -63,17 +70,35 @@ class DenseBackend(Backend):
         return torch.stack([matmul(over, right)[..., 0], torch.linalg.vecdot(over, over), over.sign().sum(2)], 2)
 
     def _project(self, geometry: Geometry, v: Tensor, masses: Tensor) -> Tensor:
-        """Newton's method on the threshold drops entries for good at each step, so it ends exactly."""
         entries = v[:, None].to(geometry.dtype) - geometry.block(WHOLE)
-        tops, masses = entries.amax(2, keepdim=True), masses[..., None].to(geometry.dtype)
-        depths, counts = masses, torch.full_like(masses, math.inf)
+        tops = entries.amax(2, keepdim=True)
         entries.sub_(tops.nan_to_num(math.nan, math.inf, 0))
-        for _ in range(min(geometry.m, _MOST_PROJECTION_STEPS)):
-            over = (entries + depths).clamp_min_(0)
-            sums, inside = over.sum(2, keepdim=True), over.sign_().sum(2, keepdim=True)
-            moves = (inside > 0) & (inside < counts)
-            if moves.is_cpu and not moves.any():
-                break
-            depths = torch.where(moves, depths - (sums - masses) / inside, depths)
-            counts = torch.minimum(inside, counts)
-        return (depths.to(v.dtype) - tops)[..., 0]
+        find_depths = _depths_by_newton if entries.is_cpu else _depths_by_sorting
+        return (find_depths(entries, masses[..., None].to(geometry.dtype)).to(v.dtype) - tops)[..., 0]
+
+
+def _depths_by_newton(entries: Tensor, masses: Tensor) -> Tensor:
+    """The d for which each row of max(entries + d, 0) sums to its mass, where its largest entry is 0.
+
+    Newton's method drops entries for good at each step, so it ends exactly.
+    """
+    depths, counts = masses, torch.full_like(masses, math.inf)
+    for _ in range(min(entries.shape[2], _MOST_PROJECTION_STEPS)):
+        over = (entries + depths).clamp_min_(0)
+        sums, inside = over.sum(2, keepdim=True), over.sign_().sum(2, keepdim=True)
+        moves = (inside > 0) & (inside < counts)
+        if not moves.any():
+            break
+        depths = torch.where(moves, depths - (sums - masses) / inside, depths)
+        counts = torch.minimum(inside, counts)
+    return depths
+
+
+def _depths_by_sorting(entries: Tensor, masses: Tensor) -> Tensor:
+    """The same in a few launches, with no look at the device.
+
+    The depth at which the k largest entries alone hold the mass is too deep for every k but the right one.
+    """
+    sums = entries.sort(2, descending=True).values.cumsum_(2)
+    counts = torch.arange(1, entries.shape[2] + 1, dtype=entries.dtype, device=entries.device)
+    return (masses - sums).div_(counts).amin(2, keepdim=True)

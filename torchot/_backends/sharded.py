@@ -9,6 +9,7 @@ from torchot._backends.base import Backend, Gibbs, Iterate, Sweeper
 from torchot._backends.derived import DerivedBackend
 from torchot._geometry.base import Geometry
 from torchot._geometry.sharded import ShardedGeometry
+from torchot._program.code import Program
 
 
 def _sharded(geometry: Geometry) -> ShardedGeometry:
@@ -22,6 +23,10 @@ class ShardedBackend(DerivedBackend):
     def __init__(self, inner: Backend, stores: bool) -> None:
         super().__init__(inner)
         self.stores = stores
+
+    def runs(self, geometry: Geometry, program: Program) -> bool:
+        """A program takes f whole, whereas ``local_sweeper`` keeps it off the network."""
+        return False
 
     def local_sweeper(self, geometry: ShardedGeometry, a: Tensor, b: Tensor, penalty: int) -> Sweeper:
         """It gives f for this rank's rows, and their part of the columns."""

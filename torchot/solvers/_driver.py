@@ -182,7 +182,7 @@ class SemiDualSolver(Solver):
         kinds = (term.spec.penalties[0].kind, term.spec.penalties[1].kind)
         # A resumed run has a limit for each item.
         max_iter = int(givens.max_iter.max()) if isinstance(givens.max_iter, Tensor) else givens.max_iter
-        limit = Limit(max_iter, term.spec.tol > 0)
+        limit = Limit(max_iter, term.spec.tol > 0, has_read_inputs=term.spec.check)
         if watch is None and self._recordable and backend.runs(geometry, program := self._program(term.spec)):
             soft, *state = backend.run(geometry, program, (*measures, *givens), limit)
             return soft, State(*state)

@@ -69,8 +69,10 @@ class FISTA(SemiDualSolver):
             return z + momentum * (z - last_z), (z, next_theta, last_objective)
 
         fell = ~fresh & (slope.objective < last_objective - at.slack)
-        z = torch.where(fell, last_z, slope.g + slope.direction)
-        move = at.objective.centred(z - last_z, slope.columns)
+        # The move is that of a step which is not taken back, so that its sum need not wait for the objective's.
+        plain = slope.g + slope.direction
+        move = at.objective.centred(plain - last_z, slope.columns)
         restart = fell | (~fresh & (total(slope.gradient * move) < 0))
+        z = torch.where(fell, last_z, plain)
         memory = (z, torch.where(restart, _RESUMED_THETA, next_theta), torch.where(fell, -math.inf, slope.objective))
-        return z + torch.where(restart, 0, momentum) * move, memory
+        return torch.where(restart, z, z + momentum * move), memory
