@@ -66,7 +66,8 @@ def solve(
             or a solver module.
         backend: ``"auto"``, or a name from ``backends()``, which then runs or raises.
         tol: stop at this ``marginal_error``; 1e-3 in float32 and 1e-6 in float64 by default. Zero runs
-            exactly ``max_iter`` iterations, with no warning and no host synchronisation.
+            exactly ``max_iter`` iterations, with no warning. With ``check_inputs=False`` too, an entropic solve then
+            reads no value from the device.
         max_iter: the limit on iterations; the default depends on the method.
         potentials_init: an earlier result's ``potentials``, to start from.
         check_inputs: False skips the checks that read values. A NaN then spoils its own item only.

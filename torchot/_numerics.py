@@ -53,6 +53,18 @@ def wide_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
+def has_float64(device: torch.device) -> bool:
+    return device.type not in _WITHOUT_FLOAT64
+
+
+def in_float64(tensor: Tensor) -> Tensor:
+    """The tensor in float64, on the host if its device has no such type.
+
+    It is moved first and widened there. In one step, MPS either raises or writes nothing.
+    """
+    return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
+
+
 def no_autocast(device: torch.device) -> AbstractContextManager[object]:
     kind = device.type
     if (kind == "cpu" or torch.amp.is_autocast_available(kind)) and torch.is_autocast_enabled(kind):

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchot._data import Argument, common_batch_shape
-from torchot._numerics import wide_dtype
+from torchot._numerics import has_float64, in_float64
 from torchot._transforms import is_transformed
-from torchot._warnings import warn
+from torchot._warnings import USE_THE_CPU, warn
 
 # Each type holds every whole number up to this size.
 _FLOAT32_INTEGERS = 2**24
@@ -31,7 +31,11 @@ def working_dtype(
     Unless it ``may_read`` values, it decides by their types alone.
     """
     longer = [source for source in sources if _may_not_fit(source, result_dtype)]
-    if not longer or wide_dtype(device) != torch.float64:
+    if not longer:
+        return result_dtype
+    if not has_float64(device):
+        if may_read and not is_transformed():
+            _warn_beyond_float32(sources, longer)
         return result_dtype
     if not may_read or is_transformed() or device.type == "meta":
         return torch.float64
@@ -66,10 +70,24 @@ def _warn_beyond_float64(source: Argument) -> None:
         )
 
 
+def _warn_beyond_float32(sources: Sequence[Argument], longer: Sequence[Argument]) -> None:
+    if any(source.values.numel() == 0 for source in sources):
+        return
+    # To round a small cost is what any float32 solve does, and is no news.
+    longer = [own for own in longer if own.is_points or (in_float64(own.values).abs() > _FLOAT32_INTEGERS).any()]
+    on_host = [source._replace(values=source.values.cpu()) for source in sources]
+    if _float32_spoils(on_host, longer, torch.device("cpu")):
+        warn(
+            f"{longer[0].name} holds numbers whose differences float32 loses; {USE_THE_CPU}, "
+            "or subtract a common offset first",
+            UserWarning,
+        )
+
+
 def _float32_spoils(sources: Sequence[Argument], longer: Sequence[Argument], device: torch.device) -> bool:
     is_rounded = False
     for source in longer:
-        values = source.filled().detach().double()
+        values = in_float64(source.filled().detach())
         rounded_sizes = values[values != values.float()].abs()
         if not rounded_sizes.numel():
             continue

@@ -7,6 +7,8 @@ import warnings
 import torch
 
 _LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
+# The cure for whatever needs float64, on a device such as MPS.
+USE_THE_CPU = "this device has no float64, so move the inputs to the CPU"
 
 
 class ConvergenceWarning(UserWarning):

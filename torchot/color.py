@@ -107,7 +107,7 @@ def _quantise(image: _Image, size: int, like: Tensor) -> tuple[Tensor, Tensor, T
     generator = torch.Generator().manual_seed(0)
     order = torch.randperm(len(pixels), generator=generator, device="cpu")[: _SAMPLES_PER_COLOUR * size]
     sample = pixels[order.to(pixels.device)]
-    distinct = sample.unique(dim=0)
+    distinct = sample.cpu().unique(dim=0).to(sample.device)  # MPS cannot compare rows
     palette = distinct[torch.randperm(len(distinct), generator=generator, device="cpu")[:size].to(pixels.device)]
     for _ in range(_LLOYD_STEPS):
         palette = merge(sample, ones[: len(sample)], nearest(sample, palette), size)[0][0]

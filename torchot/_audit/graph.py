@@ -36,7 +36,7 @@ from torchot._audit.partition import (
 from torchot._backends.base import Backend, Gibbs
 from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import Clouds
-from torchot._numerics import matmul, total
+from torchot._numerics import in_float64, matmul, total
 
 # The leak of an exact marginal: far below any conductance that matters, and far above the rounding of the others.
 _LEAST_LEAK = {torch.float64: 1e-12, torch.float32: 1e-6}
@@ -81,7 +81,7 @@ def audit_in_torch(backend: Backend, geometry: Geometry, evidence: Evidence) -> 
     imbalances = imbalances - (leak > evidence.leak) * masses * total(imbalances) / total(masses)
     leaks = leak * (masses + LEAST_WEIGHT)
     laplacian = torch.diag_embed(conductances.sum(2) + leaks) - conductances
-    shifts = torch.linalg.solve_ex(laplacian, imbalances[..., None])[0][..., 0]
+    shifts = torch.linalg.solve_ex(in_float64(laplacian), in_float64(imbalances)[..., None])[0][..., 0].to(masses)
     graph = _Graph(cells, conductances, masses, leaks, shifts)
     return _findings(graph, evidence, landmarks, row_masses, weights)
 

@@ -10,6 +10,7 @@ from torchot._geometry.base import Geometry, Tile
 from torchot._geometry.clouds import LOW_DIMENSION, CloudGeometry
 from torchot._geometry.grid import GridGeometry
 from torchot._geometry.sharded import ShardedGeometry
+from torchot._numerics import wide_dtype
 
 # An audit uses the fewest cells unless they are too wide, and is exact on a side with no more than the most.
 FEWEST_CELLS = 16
@@ -54,9 +55,9 @@ def landmark_costs(backend: Backend, geometry: Geometry) -> Tensor:
     if not isinstance(geometry, ShardedGeometry):
         return geometry.block(Tile(slice(0, None), rows))
     # A row lives on one rank. A c-transform that allows no other row brings it to all of them.
-    costs = []
+    costs, wide = [], wide_dtype(geometry.device)
     for row in range(geometry.n)[rows]:
-        potential = torch.full((geometry.batch, geometry.n), -torch.inf, dtype=torch.float64, device=geometry.device)
+        potential = torch.full((geometry.batch, geometry.n), -torch.inf, dtype=wide, device=geometry.device)
         potential[:, row] = 0
         costs.append(backend.hardmin(geometry.transposed(), potential))
     return torch.stack(costs, 1)

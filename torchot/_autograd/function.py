@@ -1,12 +1,15 @@
 """The base of our autograd functions, and what their backward passes share."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch._functorch.utils import unwrap_dead_wrappers
 from torch.autograd import forward_ad
+
+# It is private, so a release of torch may drop it. That must cost a little speed, and no more.
+_unwrap_dead_wrappers = getattr(sys.modules.get("torch._functorch.utils"), "unwrap_dead_wrappers", None)
 
 
 def partial_gradients(
@@ -58,10 +61,10 @@ class Differentiable(torch.autograd.Function):
         """``apply``, without its cost when no derivative can be asked for."""
         if not needs_derivatives(inputs):
             return cls.forward(*inputs)
-        if torch._C._are_functorch_transforms_active():
+        if _unwrap_dead_wrappers is None or torch._C._are_functorch_transforms_active():
             return cls.apply(*inputs)
         # Past Function.apply, which inspects the signature of forward at every call.
-        return super(torch.autograd.Function, cls).apply(*unwrap_dead_wrappers(inputs))  # type: ignore[misc]
+        return super(torch.autograd.Function, cls).apply(*_unwrap_dead_wrappers(inputs))  # type: ignore[misc]
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:

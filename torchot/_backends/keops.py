@@ -48,6 +48,17 @@ class _Formulas:
     def of_items(self, values: Tensor) -> Any:
         return self.of_rows(values.expand(-1, self.geometry.n))
 
+    def reduce(self, formula: Any, reduction: str) -> Tensor:
+        """Reduces over the columns.
+
+        KeOps launches on the null stream, which does not wait for torch's other streams. It does wait for its own
+        kernel, so only the inputs need care.
+        """
+        device = self.geometry.device
+        if device.type == "cuda":
+            torch.cuda.current_stream(device).synchronize()
+        return getattr(formula, reduction)(dim=2)
+
     def costs(self) -> Any:
         if self.kind == Kind.EUCLIDEAN:
             return self.sums.sqrt()
@@ -90,21 +101,22 @@ class KeopsBackend(DerivedBackend):
     def _softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
         if _is_thin(geometry):
             return self.inner.softmin(geometry, v, reg)
-        logs = _Formulas(self.lazy_tensor, geometry).exponents(v, reg).logsumexp(dim=2)[..., 0]
+        formulas = _Formulas(self.lazy_tensor, geometry)
+        logs = formulas.reduce(formulas.exponents(v, reg), "logsumexp")[..., 0]
         return -reg * torch.where(logs < _NOTHING / 2, -math.inf, logs)
 
     def _hardmin(self, geometry: Geometry, v: Tensor) -> Tensor:
         if _is_thin(geometry):
             return self.inner.hardmin(geometry, v)
         formulas = _Formulas(self.lazy_tensor, geometry)
-        return (formulas.costs() - formulas.of_columns(v)).min(dim=2)[..., 0].to(v.dtype)
+        return formulas.reduce(formulas.costs() - formulas.of_columns(v), "min")[..., 0].to(v.dtype)
 
     def _product(self, geometry: Geometry, gibbs: Gibbs, right: Tensor, power: int) -> Tensor:
         if _is_thin(geometry):
             return self.inner.product(geometry, gibbs, right, power)
         formulas = _Formulas(self.lazy_tensor, geometry)
         plan = formulas.plan(gibbs) * formulas.costs() ** power if power else formulas.plan(gibbs)
-        return (plan * formulas.of_columns(right)).sum(dim=2)
+        return formulas.reduce(plan * formulas.of_columns(right), "sum")
 
     def pull_back(
         self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int, wanted: Sequence[bool]
@@ -119,21 +131,27 @@ class KeopsBackend(DerivedBackend):
         for order in range(power):
             costs = formulas.costs()
             weights = weights * (costs if order else power - costs * formulas.of_items(1 / gibbs.reg))
-        return (weights * formulas.cost_gradient()).sum(dim=2)
+        return formulas.reduce(weights * formulas.cost_gradient(), "sum")
 
 
 @cache
 def keops_backend(device: torch.device) -> KeopsBackend | str:
     """The backend, once a small formula has compiled and given the right answer; or why there is none."""
     try:
+        import pykeops.config
         from pykeops.torch import LazyTensor
 
+        # KeOps would not raise here. It would run its CPU code on device pointers, and crash the process.
+        if device.type == "cuda" and (torch.version.hip is not None or not pykeops.config.gpu_available):
+            return "KeOps cannot use this GPU: it needs an NVIDIA device, and CUDA's libnvrtc where it looks for it"
         backend = KeopsBackend(LazyTensor)
         x = torch.linspace(0, 1, 12, dtype=torch.float32, device=device).view(1, 4, 3)
         geometry, v = Clouds(NAMED_METRICS["sqeuclidean"]).bind([x, x + 1]), x[..., 0].double()
         found = backend.softmin(geometry, v, v[:, 1:2])
         expected = DenseBackend().softmin(MatrixGeometry(geometry.compute(WHOLE)), v, v[:, 1:2])
         return backend if torch.allclose(found, expected, atol=1e-4) else "KeOps gave a wrong answer to a small test"
+    except torch.OutOfMemoryError:  # it says nothing of KeOps, and must not be remembered
+        raise
     except Exception as error:  # a broken toolchain fails in many ways
         if isinstance(error, ModuleNotFoundError) and (error.name or "").startswith("pykeops"):
             return "KeOps is not installed: install torchot with the extra [keops]"

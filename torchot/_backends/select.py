@@ -1,6 +1,7 @@
 """Which backend runs a problem."""
 
 import math
+import sys
 from typing import NamedTuple
 
 import torch
@@ -27,6 +28,7 @@ NAMES = ("auto", "native", "dense", "keops", "nfft")
 _NFFT_POINTS = {1: 6000, 2: 6000, 3: 25_000}
 _PAIRS_PER_MODE = 2000  # a Fourier mode costs as much as this many exact pairs
 _DENSE = DenseBackend()
+_NFFT_HAZARD = "on macOS, FINUFFT's own OpenMP runtime can abort the process, so only backend='nfft' loads it"
 
 
 class Availability(NamedTuple):
@@ -47,7 +49,8 @@ def backends() -> dict[str, Availability]:
     >>> torchot.backends()["dense"].usable
     True
     """
-    cpu, keops, nfft = cpu_backend(), keops_backend(torch.device("cpu")), nfft_library("cpu")
+    cpu, keops = cpu_backend(), keops_backend(torch.device("cpu"))
+    nfft = _NFFT_HAZARD if _is_nfft_hazardous() else nfft_library("cpu")
     if isinstance(cpu, str):
         native = Availability(False, cpu)
     else:
@@ -149,11 +152,15 @@ def host_kernels() -> CpuBackend | None:
     return backend if isinstance(backend := cpu_backend(), CpuBackend) else None
 
 
+def _is_nfft_hazardous() -> bool:
+    return sys.platform == "darwin"
+
+
 def fast_summation(geometry: Geometry, reg: Tensor, tol: float) -> Backend | None:
     """The NFFT backend, where ``auto`` should try it first. It reads values, so a blind solve never does."""
     if not isinstance(geometry, CloudGeometry) or geometry.metric.kind != Kind.SQEUCLIDEAN or not reg.is_cpu:
         return None
-    if tol < 1e-6 or min(geometry.n, geometry.m) < _NFFT_POINTS.get(geometry.dim, math.inf):
+    if _is_nfft_hazardous() or tol < 1e-6 or min(geometry.n, geometry.m) < _NFFT_POINTS.get(geometry.dim, math.inf):
         return None
     # Its modes number about 6 · diameter / √reg + 40 on each axis.
     modes = (6 * (geometry.survey(reg).spread / reg / geometry.dim).max().sqrt().item() + 40) ** geometry.dim
@@ -163,5 +170,6 @@ def fast_summation(geometry: Geometry, reg: Tensor, tol: float) -> Backend | Non
 
 def reselect(name: str, geometry: Geometry, tol: float) -> Backend:
     """The backend that solved a problem or, for a result that was read on another machine, the best there."""
-    backend = None if name == "auto" else _find(name, geometry, tol)
+    would_load_nfft = name == "nfft" and _is_nfft_hazardous() and "finufft" not in sys.modules
+    backend = None if name == "auto" or would_load_nfft else _find(name, geometry, tol)
     return backend if isinstance(backend, Backend) else select("auto", geometry)

@@ -15,11 +15,13 @@ from torchot._geometry.cells import bounding_box, clusters, merge
 from torchot._geometry.matrix import MatrixGeometry, describe_item
 from torchot._geometry.metrics import Kind, Metric
 from torchot._geometry.underflow import warn_of_underflow
-from torchot._numerics import add_product_, pick, total, wide_dtype
+from torchot._numerics import add_product_, has_float64, pick, total, wide_dtype
+from torchot._warnings import USE_THE_CPU, warn
 
 # Above this dimension a squared distance is cheaper as a matrix product.
 LOW_DIMENSION = 16
 _CENTRE_SAMPLE = 32
+_MOST_CANCELLED = 0.01  # of a value
 _LONG_CLOUD = 50_000
 # Clouds with this many pairs are first solved on this many times fewer points.
 _COARSE_DIMENSION, _COARSE_PAIRS, _COARSENING = 4, 2_000_000, 4
@@ -188,10 +190,14 @@ class CloudGeometry(Geometry):
             differ = (self.x != first).flatten(1).any(1) | (self.y != first).flatten(1).any(1)
             underflows = differ & (self._survey.spread[:, 0] < self.least_cost)
             if underflows.any():
-                warn_of_underflow(self.dtype, describe_item(int(underflows.nonzero()[0]), self.batch))
+                warn_of_underflow(self.dtype, self.device, describe_item(int(underflows.nonzero()[0]), self.batch))
 
     def check_value(self, value: Tensor, pairs: Tensor, masses: Tensor) -> None:
         """A plan's own costs may underflow where the largest cost, which ``check`` looks at, does not."""
+        if self.is_product and not has_float64(self.device):
+            rounding = torch.finfo(self.dtype).eps * self.cancellation() * total(masses)
+            if (rounding > _MOST_CANCELLED * value).any():
+                warn(f"the distances that this plan uses are lost in the rounding of |x|² and |y|²; {USE_THE_CPU}")
         is_tiny = value < torch.finfo(self.dtype).tiny
         if not is_tiny.any():
             return
@@ -200,7 +206,7 @@ class CloudGeometry(Geometry):
         used = pairs[items, places]
         moves = (self.x[items, used // self.m] != self.y[items, used % self.m]).any(1)
         if moves.any():
-            warn_of_underflow(self.dtype, describe_item(int(items[moves][0]), self.batch))
+            warn_of_underflow(self.dtype, self.device, describe_item(int(items[moves][0]), self.batch))
 
     @property
     def least_cost(self) -> float:

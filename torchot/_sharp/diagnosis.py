@@ -16,7 +16,7 @@ from torch import Tensor
 from torchot._autograd.cost import Cost
 from torchot._backends.base import Gibbs
 from torchot._linear import Products, conjugate_gradient, inverse, matrix_products, plan_products, schur
-from torchot._numerics import matmul, total
+from torchot._numerics import has_float64, matmul, total
 
 _PROBES = 3
 # A probe is solved until its squared residual is this small, where each mode began with about 1. All three
@@ -183,7 +183,8 @@ def diagnose(
         if cost.spec.balanced:
             rhs = _centred(rhs, system.column_diagonal)
         rhs = torch.where(running[:, None, None], rhs, 0)
-        if system.plan is not None and b.shape[1] <= (_FACTORED_COLUMNS if len(b) < 4 else _FACTORED_COLUMNS_IN_BATCH):
+        most_columns = _FACTORED_COLUMNS if len(b) < 4 else _FACTORED_COLUMNS_IN_BATCH
+        if system.plan is not None and b.shape[1] <= most_columns and has_float64(b.device):  # MPS cannot factor
             column_steps, has_gap = _step_by_factoring(system, system.plan, rhs, balanced=cost.spec.balanced)
         else:
             column_steps, has_gap = _step_by_iterating(system, rhs, running & (count == 0))

@@ -70,7 +70,7 @@ def settle(cost: Cost, at: Potentials, reg: Tensor, a: Tensor, b: Tensor, items:
             own = weights[side][:, points]
             new = penalties[side].potential(penalties[side].limit(soft, own, reg), own, reg) - offsets[side]
             new = torch.where(faint[side][:, points] & soft.isfinite(), new, old)
-            potentials[side] = potentials[side].index_copy(1, points, new)
+            potentials[side] = potentials[side].scatter(1, points.expand_as(new), new)
             running |= ((new - old).abs() > goal + 16 * torch.finfo(new.dtype).eps * new.abs()).any(1)
         if len(sides) == 1:  # nothing that these points depend on has moved
             running = torch.zeros_like(items)

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchot._autograd.cost import Cost
+from torchot._numerics import has_float64
 from torchot._sharp.cuts import DenseProblem
 from torchot._sharp.diagnosis import Accuracy, Potentials, diagnose, screen
 from torchot._sharp.faint import settle
 from torchot._sharp.outputs import Polished, is_affordable, polish_items
-from torchot._warnings import warn
+from torchot._warnings import USE_THE_CPU, warn
 
 # What the reader needs: the potentials of faint points; a plan fit to differentiate; or every entry's logarithm.
 FAINT_POINTS, GRADIENTS, LOGARITHMS = "faint points", "gradients", "logarithms"
@@ -56,6 +57,12 @@ def review(
         at, found = diagnose(precise, at, reg, a, b, converged & ~is_sharp, _ACCURACIES[need], strict=can_polish)
         is_sharp = is_sharp | found
     if not is_sharp.any():
+        return Review(at, has_faint_points, None)
+    if not has_float64(a.device):
+        warn(
+            "some parts of this plan exchange so little mass that its small entries, and their gradients, may be "
+            f"wrong; {USE_THE_CPU}, or raise reg"
+        )
         return Review(at, has_faint_points, None)
     if dense_problem is None or not can_polish:
         warn(

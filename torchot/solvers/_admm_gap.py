@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchot._certificates import rounding
 from torchot._linear import matrix_products
-from torchot._numerics import total
+from torchot._numerics import in_float64, total
 
 # On random clouds a gap of 1e-3 leaves the gradient over 10 % off at times.
 DEFAULT_GAP = 1e-5
@@ -31,7 +31,8 @@ class CertifiedGap:
         # An optimum of zero can be certified only beside other costs: here, the step to each row's next best.
         steps = costs - costs.amin(2, keepdim=True)
         next_best = torch.where(steps > 0, steps, math.inf).amin(2).nan_to_num(0, 0)
-        self.least_scale = 1e-6 * next_best.masked_fill(a == 0, math.nan).nanmedian(1, keepdim=True).values
+        next_best = in_float64(next_best.masked_fill(a == 0, math.nan))
+        self.least_scale = 1e-6 * next_best.nanmedian(1, keepdim=True).values.to(costs)
 
     def _bilinear(self, left: Tensor, right: Tensor) -> Tensor:
         return (left[:, None] @ self.costs @ right[..., None])[:, 0]

@@ -165,11 +165,11 @@ class Ascent:
 
     def absorb(self, items: Tensor, part: "Ascent") -> None:
         if part is not self:
-            self.soft = self.soft.index_copy(0, items, part.soft)
+            self.soft = self.soft.index_put((items,), part.soft)
             self.state = _merged(self.state, items, part.state)
-            self.eps = (self.eps + 0 * self.term.reg).index_copy(0, items, part.eps + 0 * part.term.reg)
+            self.eps = (self.eps + 0 * self.term.reg).index_put((items,), part.eps + 0 * part.term.reg)
             self.has_widened |= part.has_widened
 
 
 def _merged(whole: State, items: Tensor, part: State) -> State:
-    return State(*(old.index_copy(0, items, new.to(old.dtype)) for old, new in zip(whole, part, strict=True)))
+    return State(*(old.index_put((items,), new.to(old.dtype)) for old, new in zip(whole, part, strict=True)))

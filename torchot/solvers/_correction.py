@@ -19,7 +19,7 @@ from torchot._backends.base import Backend
 from torchot._geometry.base import Geometry
 from torchot._geometry.grid import GridGeometry
 from torchot._geometry.sharded import ShardedGeometry
-from torchot._numerics import matmul, total, weighted
+from torchot._numerics import in_float64, matmul, total, weighted
 from torchot._penalties import EXACT, Penalty
 
 _COOLING = 0.25
@@ -200,9 +200,9 @@ class _CellProblem:
             compliance = torch.where(self.columns.weights > 0, self.columns.penalty.compliance(point.wanted), 0)
             leaks = leaks + temperature * self._of_cells(compliance)
         diagonal.copy_(torch.where(self.weights > 0, leaks, point.mass) - hessian.sum(2))
-        factor = torch.linalg.cholesky_ex(hessian)[0]
-        halfway = torch.linalg.solve_triangular(factor, point.gradient[..., None], upper=False)
-        return torch.linalg.solve_triangular(factor.mT, halfway, upper=True)[..., 0].nan_to_num_(0, 0, 0)
+        factor = torch.linalg.cholesky_ex(in_float64(hessian))[0]
+        halfway = torch.linalg.solve_triangular(factor, in_float64(point.gradient)[..., None], upper=False)
+        return torch.linalg.solve_triangular(factor.mT, halfway, upper=True)[..., 0].to(hessian).nan_to_num_(0, 0, 0)
 
     def _climb(
         self,

@@ -13,7 +13,7 @@ from torchot._backends.select import widen
 from torchot._entries import Entries
 from torchot._geometry.base import Geometry
 from torchot._geometry.matrix import MatrixGeometry, describe_item
-from torchot._numerics import memory_budget, total, weighted
+from torchot._numerics import in_float64, memory_budget, total, weighted
 from torchot._penalties import KL, L2, Penalty
 from torchot._problem import Solution, Term
 from torchot._spec import Spec
@@ -89,15 +89,21 @@ class Exact(Solver):
 
 
 def _judge(spec: Spec, geometry: Geometry, a: Tensor, b: Tensor, *found: Tensor) -> tuple[Tensor, Tensor]:
-    """The objective and the marginal error of a listed plan."""
-    f, g, pairs, masses = found
-    entries = Entries.of(pairs, geometry.n, geometry.m)
-    value, missed = total(masses * entries.costs(geometry)), torch.zeros((), dtype=a.dtype, device=a.device)
-    for side, (penalty, potential, weights) in enumerate(zip(spec.penalties, (f, g), (a, b), strict=True)):
-        marginal = entries.sums(side, masses)
-        missed = missed + total((marginal - penalty.marginal(potential, weights)).abs())
+    """The objective and the marginal error of a listed plan.
+
+    The sums are in float64 on every device: the rounding of a long float32 sum would pass for mass that cannot move.
+    """
+    *potentials, pairs, masses = found
+    costs = in_float64(Entries.of(pairs, geometry.n, geometry.m).costs(geometry))
+    entries = Entries.of(pairs.to(costs.device), geometry.n, geometry.m)
+    masses, mass = in_float64(masses), total(in_float64(a))
+    value, missed = total(masses * costs), torch.zeros_like(mass)
+    for side, (penalty, potential, given) in enumerate(zip(spec.penalties, potentials, (a, b), strict=True)):
+        marginal, weights = entries.sums(side, masses), in_float64(given)
+        missed = missed + total((marginal - penalty.marginal(in_float64(potential), weights)).abs())
         value = value + penalty.divergence(marginal, weights) if penalty.kind else value
-    return value, missed / (total(a) if spec.balanced else torch.maximum(total(masses), 1e-9 * total(a)))
+    error = missed / (mass if spec.balanced else torch.maximum(total(masses), 1e-9 * mass))
+    return value.to(a), error.to(a)
 
 
 def _report_failure(spec: Spec, converged: Tensor, optimal: Tensor, error: Tensor) -> None:
@@ -143,13 +149,14 @@ class _Rounds:
         fits_budget = 8 * geometry.batch * pairs <= memory_budget()
         if fits_budget and pairs <= _SCANNED_PAIRS:
             if start.numel():
-                guess.g.copy_(start)
+                guess.g.copy_(_on_host(start))
             elif self.term.spec.balanced and pairs >= GUESSED_PAIRS and geometry.batch * pairs >= _GUESSED_BATCH_PAIRS:
-                guess.g.copy_(self._entropic_g(narrow, GUESS_TOL).nan_to_num(0, 0, 0))
+                guess.g.copy_(_on_host(self._entropic_g(narrow, GUESS_TOL)).nan_to_num(0, 0, 0))
             self._scan(report)
             return
         f, g = self._feasible_start(start if start.numel() else self._entropic_g(narrow, GUESS_TOL / 3))
-        guess.f.copy_(f), guess.g.copy_(g)
+        guess.f.copy_(_on_host(f))
+        guess.g.copy_(_on_host(g))
         self._run_rounds(f, g, report, may_scan=fits_budget or (geometry.stored is not None and g.is_cpu))
 
     def _transform_twice(self, g: Tensor) -> tuple[Tensor, Tensor]:

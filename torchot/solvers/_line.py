@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import CloudGeometry
-from torchot._numerics import total
+from torchot._numerics import in_float64, total
 
 
 def is_sortable(geometry: Geometry) -> bool:
@@ -15,10 +15,16 @@ def is_sortable(geometry: Geometry) -> bool:
 
 
 def monotone_plan(geometry: Geometry, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The potentials, pairs and masses of the staircase from the two leftmost points to the two rightmost."""
+    """The potentials, pairs and masses of the staircase from the two leftmost points to the two rightmost.
+
+    Its running sums are in float64 on every device. Among 30,000 points, float32 rounds one by as much as a stair.
+    """
     n, m = geometry.n, geometry.m
-    x_order, y_order = (points[..., 0].argsort(dim=1, stable=True) for points in geometry.tensors)
-    ends = [weights.gather(1, order).cumsum(1) for weights, order in ((a, x_order), (b, y_order))]
+    wide_a, wide_b = in_float64(a), in_float64(b)
+    if b.dtype != torch.float64:  # the two masses agree only to the rounding of their own type
+        wide_b = wide_b * (total(wide_a) / total(wide_b))
+    x_order, y_order = (points[..., 0].argsort(dim=1, stable=True).to(wide_a.device) for points in geometry.tensors)
+    ends = [weights.gather(1, order).cumsum(1) for weights, order in ((wide_a, x_order), (wide_b, y_order))]
     levels, turns = torch.cat([ends[0][:, :-1], ends[1][:, :-1]], 1).sort(dim=1, stable=True)
     pad = torch.nn.functional.pad
     descends = turns < n - 1
@@ -26,11 +32,12 @@ def monotone_plan(geometry: Geometry, a: Tensor, b: Tensor) -> tuple[Tensor, Ten
     j = torch.arange(n + m - 1, device=i.device) - i
     rows, columns = x_order.gather(1, i), y_order.gather(1, j)
     masses = torch.cat([levels, ends[0][:, -1:]], 1) - pad(levels, (1, 0))
-    weightless = (a.gather(1, rows) == 0) | (b.gather(1, columns) == 0)
-    masses = torch.where(weightless | (masses <= 4 * torch.finfo(a.dtype).eps * total(a)), 0, masses)
+    weightless = (wide_a.gather(1, rows) == 0) | (wide_b.gather(1, columns) == 0)
+    masses = torch.where(weightless | (masses <= 4 * torch.finfo(masses.dtype).eps * total(wide_a)), 0, masses)
     # Each stair is tight, so a step down changes f alone.
-    costs = geometry.pair_costs(rows, columns)
+    costs = in_float64(geometry.pair_costs(rows.to(a.device), columns.to(a.device)))
     along = pad(torch.where(descends, costs.diff(dim=1), 0).cumsum(1), (1, 0))
-    f = torch.zeros_like(a).scatter_reduce(1, rows, along, "amin", include_self=False)
-    g = torch.zeros_like(b).scatter_reduce(1, columns, costs - along, "amin", include_self=False)
-    return f, g, pad(rows * m + columns, (0, 1), value=-1), pad(masses, (0, 1))
+    f = torch.zeros_like(wide_a).scatter_reduce(1, rows, along, "amin", include_self=False)
+    g = torch.zeros_like(wide_b).scatter_reduce(1, columns, costs - along, "amin", include_self=False)
+    pairs = pad(rows * m + columns, (0, 1), value=-1)
+    return f.to(a), g.to(a), pairs.to(a.device), pad(masses, (0, 1)).to(a)

@@ -177,7 +177,10 @@ class Relaxed:
             # Under KL a translation scales the whole sweep, so the best one is known beforehand.
             row_rate = 1 / (self.rows.rho + reg) if self.rows.kind == KL else 0 * reg
             column_rate = 1 / penalty.rho if penalty.kind == KL else 0
-            lead = ((total(wanted) + 1e-200) / (mass + 1e-200)).log() / (row_rate + column_rate)
+            # This stands in for a mass that has underflowed. A device without float64 rounds the first choice to zero.
+            trace = torch.full_like(mass, 1e-200)
+            trace = torch.where(trace > 0, trace, TINY)
+            lead = ((total(wanted) + trace) / (mass + trace)).log() / (row_rate + column_rate)
             g, columns, wanted = g + lead, columns * (lead * row_rate).exp(), wanted * (-lead * column_rate).exp()
         soft = g - reg * ((torch.maximum(columns, _LEAST_RATIO * wanted) + TINY) / (targets + TINY)).log()
         # An empty column hides its softmin, which cannot lie further from the others than the costs do.

@@ -6,9 +6,10 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 import torch
 from torch import Tensor
 
+from torchot._numerics import has_float64
 from torchot._problem import Term
 from torchot._spec import Spec
-from torchot._warnings import warn
+from torchot._warnings import USE_THE_CPU, warn
 from torchot.solvers._recurrence import State
 
 Watch = Callable[[State], None]
@@ -60,17 +61,18 @@ def report_failure(term: Term, converged: Tensor, error: Tensor, hidden: Tensor,
     # Self terms may be stacked into one batch, whose items are not the caller's.
     items = f" for {int(failed.sum())} of {len(failed)} batch items" if len(failed) > 1 and not spec.symmetric else ""
     subject = "a self term of the debiased loss" if spec.symmetric else spec.solver[0]
+    last_resort = "" if has_float64(error.device) else f" Float32 may also be too coarse: {USE_THE_CPU}."
     if reached + noise <= spec.tol:
         warn(
             f"{subject} did not converge{items}: after {int(n_iter[worst])} iterations the marginal error is "
             f"{reached:.2e}, but the value, gradients or maps may still be off by more than a few per cent. "
-            "Raise max_iter or reg, or pass a tol to stop on the marginals alone."
+            f"Raise max_iter or reg, or pass a tol to stop on the marginals alone.{last_resort}"
         )
         return
     if reached != reached:
         advice = "The inputs hold a NaN or an infinity, or the problem has no feasible plan."
     elif n_iter[worst] < max_iter:
-        narrow = term.tensors[0].dtype != torch.float64
+        narrow = term.tensors[0].dtype != torch.float64 and not last_resort
         advice = f"Rounding hides errors below about {2 * noise:.0e} here: raise tol or reg"
         advice += ", or pass float64 inputs." if narrow else "."
     else:
@@ -79,5 +81,5 @@ def report_failure(term: Term, converged: Tensor, error: Tensor, hidden: Tensor,
             advice += " method='newton' is quickest over the last digits."
     warn(
         f"{subject} did not converge{items}: marginal error {reached:.2e} after {int(n_iter[worst])} "
-        f"iterations, against tol={spec.tol:g}. {advice}"
+        f"iterations, against tol={spec.tol:g}. {advice}{last_resort}"
     )

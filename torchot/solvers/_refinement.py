@@ -17,7 +17,7 @@ from torchot._audit.route import audit, audit_sample, is_worth_sampling
 from torchot._audit.verdict import Yardstick
 from torchot._backends.select import select
 from torchot._geometry.sharded import ShardedGeometry
-from torchot._numerics import device_memory, total, wide_dtype
+from torchot._numerics import device_memory, has_float64, total
 from torchot._penalties import EXACT
 from torchot.solvers._ascent import Ascent
 from torchot.solvers._correction import Marginal, corrected_potential
@@ -84,7 +84,7 @@ def _of_divergence(ascents: Sequence[Ascent]) -> list[Yardstick]:
         term.reg,
         cross.survey.spread,
         input_eps=torch.finfo(term.tensors[0].dtype).eps,
-        wide_noise=cross.noise * torch.finfo(wide_dtype(term.reg.device)).eps / cross.eps,
+        wide_noise=cross.noise * torch.finfo(torch.float64).eps / cross.eps,
     )
     if len(selves) == 2:
         return [yardstick] * 3
@@ -136,6 +136,8 @@ class _Refinement:
         goes_on = ~passes & (state.n_iter < part.max_iter) & (state.error >= 0)
         # Rounding in the widest type that hides the tolerance itself leaves nothing to try.
         goes_on &= (state.noise < part.term.spec.tol / 2) | (not part.is_wide)
+        if not has_float64(part.geometry.device) and self.rounds:  # nor is there for a value that is all rounding
+            goes_on &= ~verdict.is_too_noisy(part.noise, math.inf, yardstick)
         if self.rounds == _MOST_ROUNDS or self.whole_solves == 3:
             goes_on = torch.zeros_like(goes_on)
         self.is_open[items] = goes_on

@@ -39,8 +39,9 @@ _LIGHTEST_PROVEN = 1e-8
 def complete(term: Term, backend: Backend, geometry: Geometry, f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
     """Gives each point whose potential is −inf the largest one that keeps its pairs empty."""
     potentials = [f, g]
+    may_read = f.is_cpu or term.spec.tol > 0  # one look can save a pass over all pairs
     for side, weights in ((1, term.b), (0, term.a)):
-        if not (f.is_cpu and potentials[side].min().item() > -math.inf):
+        if not (may_read and potentials[side].min().item() > -math.inf):
             idle = potentials[side].isneginf()
             least = backend.hardmin(geometry.transposed() if side else geometry, potentials[1 - side])
             potentials[side] = torch.where(
