@@ -11,7 +11,7 @@ def main() -> None:
     import torch
 
     import torchot
-    from benchmarks import barycenters, batches, dense, hardware, large, losses, sparse
+    from benchmarks import barycenters, batches, dense, hardware, large, losses, presence, sparse
     from benchmarks.race import table
 
     modules = losses, dense, batches, large, sparse, barycenters
@@ -20,16 +20,27 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="workload", help=f"any of {', '.join(workloads)}; all by default")
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
     arguments = parser.parse_args()
+    on_gpu = arguments.device != "cpu"
+    if on_gpu:
+        workloads |= losses.GPU_WORKLOADS
     if unknown := set(arguments.names) - set(workloads):
         parser.error(f"unknown workloads: {', '.join(sorted(unknown))}")
     if arguments.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("--device cuda needs a GPU and a CUDA build of torch")
+    if arguments.device.startswith("cuda:"):  # timings wait for the current device
+        torch.cuda.set_device(arguments.device)
     if arguments.device == "cpu":
         os.environ["JAX_PLATFORMS"] = "cpu"
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print(f"torch {torch.__version__} on {arguments.device}; {torchot.backends()['native'].reason}")
-    rows = [workloads[name](name, arguments.device) for name in arguments.names or workloads]
-    print("\n" + table(rows))
+    print(presence.report(on_gpu=on_gpu))
+    rows, skipped = [], []
+    for name in arguments.names or workloads:
+        try:
+            rows.append(workloads[name](name, arguments.device))
+        except ImportError as error:
+            skipped.append(f"{name}: skipped ({error})")
+    print("", table(rows), *skipped, presence.report(on_gpu=on_gpu), sep="\n")
     if not arguments.names and arguments.device == "cpu":
         hardware.main()
 

@@ -1,5 +1,6 @@
 """Problems whose costs cannot be stored: room scans, images and a million points."""
 
+import importlib
 from functools import partial
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 
 import torchot
-from benchmarks import datasets, peers
+from benchmarks import datasets, gpu_peers, peers
 from benchmarks.isolated import measure
 from benchmarks.judge import as_array, grid_error, sampled_error
 from benchmarks.race import Entry, Row, medians, race, seconds
@@ -15,11 +16,24 @@ from benchmarks.race import Entry, Row, medians, race, seconds
 _TOL = 1e-3
 
 
-def cloud(name: str, device: str) -> Row:
-    import geomloss
+def _race_to_value(name: str, x: torch.Tensor, y: torch.Tensor, reg: float) -> Row:
+    """All must come within 1 % of a float64 solve, whose marginals the judge has checked."""
+    reference = torchot.solve_sample(x.double(), y.double(), reg=reg, debias=True, tol=1e-5)
+    assert sampled_error(reference, x, y, reg, 2000) < 1e-4
+    truth, loss = reference.value.item(), torchot.nn.OTLoss(reg)
+    ours = Entry("torchot", lambda: loss(x, y), lambda value: abs(value.item() / truth - 1))
+    others = gpu_peers.entries(gpu_peers.ladders(x, y, reg), lambda peer: peer(x, y), ours.error, 0.01)
+    return race(name, ours, others, 0.01, target=None).noting("the errors are those of the value")
 
+
+def cloud(name: str, device: str) -> Row:
     reg, arrays = 8e-4, datasets.rooms(20_000)
     x, y = (torch.tensor(array, dtype=torch.float32, device=device) for array in arrays)
+    if device != "cpu":
+        return _race_to_value(name, x, y, reg)
+
+    import geomloss
+
     truth = torchot.solve_sample(x.double(), y.double(), reg=reg, debias=True, tol=1e-4).value.item()
     loss = geomloss.SamplesLoss(blur=(reg / 2) ** 0.5, backend="multiscale")
     loss(x[:500], y[:500])  # compiles
@@ -73,6 +87,7 @@ def grid(name: str, device: str) -> Row:
 
 
 def fastsum(name: str, device: str) -> Row:
+    importlib.import_module("finufft" if device == "cpu" else "cufinufft")  # so that the row is skipped without it
     reg, (x, y) = 0.05, torch.rand(2, 10**6, 2, generator=torch.Generator().manual_seed(0)).to(device)
     print(name, flush=True)
     error = sampled_error(torchot.solve_sample(x, y, reg=reg, backend="nfft"), x, y, reg, 100)

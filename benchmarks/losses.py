@@ -1,4 +1,4 @@
-"""The debiased loss and its gradient, against GeomLoss at its defaults."""
+"""The debiased loss and its gradient, against GeomLoss at its defaults or, on a GPU, its peers at the same accuracy."""
 
 from collections.abc import Callable
 
@@ -7,14 +7,12 @@ import torch
 from torch import Tensor
 
 import torchot
-from benchmarks import datasets
+from benchmarks import datasets, gpu_peers
 from benchmarks.judge import divergence_gradient, relative_error
 from benchmarks.race import Entry, Row, race
 
 
 def _loss_row(name: str, clouds: tuple[np.ndarray, np.ndarray], reg: float, target: float | None, device: str) -> Row:
-    import geomloss
-
     x, y = (torch.tensor(cloud, dtype=torch.float32, device=device) for cloud in clouds)
     x.requires_grad_()
     truth = divergence_gradient(*clouds, reg)
@@ -24,11 +22,26 @@ def _loss_row(name: str, clouds: tuple[np.ndarray, np.ndarray], reg: float, targ
             label, lambda: torch.autograd.grad(loss(x, y), x)[0], lambda found: relative_error(factor * found, truth)
         )
 
+    if device != "cpu":
+        ours = entry("torchot", torchot.nn.OTLoss(reg), 1)
+        variants = gpu_peers.ladders(x, y, reg)
+        others = gpu_peers.entries(variants, lambda loss: torch.autograd.grad(loss(x, y), x)[0], ours.error, 0.01)
+        return race(name, ours, others, 0.01, target=None)
+
+    import geomloss
+
     # GeomLoss halves the cost.
     peer = entry("GeomLoss defaults", geomloss.SamplesLoss(blur=(reg / 2) ** 0.5), 2)
     return race(name, entry("torchot", torchot.nn.OTLoss(reg), 1), [peer], 0.01, target, rough_peer=True)
 
 
+def _wide_clouds(name: str, device: str) -> Row:
+    """What flash-sinkhorn is made for."""
+    x, y = np.random.default_rng(0).standard_normal((2, 10_000, 64))
+    return _loss_row(name, (x, y + 0.1), 5.0, None, device)
+
+
+GPU_WORKLOADS = {"loss-10k": _wide_clouds}
 WORKLOADS = {
     "loss-32": lambda name, device: _loss_row(name, datasets.digits(32, 32), 0.5, 1, device),
     "loss-256": lambda name, device: _loss_row(name, datasets.digits(256, 256), 0.5, 3, device),

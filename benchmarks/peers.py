@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from benchmarks.judge import as_array, marginal_error
+from benchmarks.presence import why_absent
 from benchmarks.race import Entry
 
 
@@ -16,6 +17,8 @@ def pot_threshold(tol: float, size: int) -> float:
 
 
 def pot_entries(costs: np.ndarray, a: np.ndarray, b: np.ndarray, reg: float, tol: float, device: str) -> list[Entry]:
+    if why_absent("ot"):
+        return []
     import ot
 
     def entry(name: str, arrays: list[Any], method: str) -> Entry:
@@ -48,6 +51,8 @@ def ott_solver(tol: float, acceleration: str) -> Callable[..., Any]:
 
 
 def ott_entries(costs: np.ndarray, a: np.ndarray, b: np.ndarray, reg: float, tol: float) -> list[Entry]:
+    if why_absent("ott"):
+        return []
     import jax
     from ott.geometry.geometry import Geometry
     from ott.problems.linear.linear_problem import LinearProblem
@@ -70,6 +75,8 @@ def ott_entries(costs: np.ndarray, a: np.ndarray, b: np.ndarray, reg: float, tol
 
 
 def regot_entries(costs: np.ndarray, a: np.ndarray, b: np.ndarray, reg: float, tol: float) -> list[Entry]:
+    if why_absent("regot"):
+        return []
     import regot
 
     matrix, threshold = np.asfortranarray(as_array(costs)), pot_threshold(tol, len(a) + len(b))

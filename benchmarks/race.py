@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-_LONG_RUN = 10.0  # a peer this slow is timed once
+LONG_RUN = 10.0  # a peer this slow is timed once
 
 
 class Entry(NamedTuple):
@@ -33,11 +33,17 @@ class Row(NamedTuple):
         return self._replace(note=f"{self.note}; {note}" if self.note else note)
 
 
-def seconds(run: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = run()
+def _wait_for_device() -> None:
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
+
+
+def seconds(run: Callable[[], Any]) -> tuple[float, Any]:
+    """From an idle device to an idle device, so that no run pays for another's queue or hides its own."""
+    _wait_for_device()
+    start = time.perf_counter()
+    result = run()
+    _wait_for_device()
     return time.perf_counter() - start, result
 
 
@@ -46,7 +52,7 @@ def medians(runs: Sequence[Callable[[], Any]], seconds_each: float = 3.0) -> lis
     times: list[list[float]] = [[] for _ in runs]
     for _ in range(7):
         for run, own in zip(runs, times, strict=True):
-            if sum(own) > seconds_each and (len(own) >= 3 or own[0] > _LONG_RUN):
+            if sum(own) > seconds_each and (len(own) >= 3 or own[0] > LONG_RUN):
                 continue
             time.sleep(0.05)  # lets the last library's threads stop spinning
             own.append(seconds(run)[0])
@@ -59,7 +65,7 @@ def _trial(entry: Entry, warm_up: bool) -> tuple[float, float]:
         warnings.simplefilter("ignore")
         took, result = seconds(entry.run)
         error = entry.error(result)
-        if warm_up and took < _LONG_RUN and error == error:
+        if warm_up and took < LONG_RUN and error == error:
             took = seconds(entry.run)[0]
     print(f"    {entry.name}: {took:.4f} s, error {error:.1e}", flush=True)
     return took, error
@@ -81,7 +87,7 @@ def race(
     peer_time, peer_error, peer = min(passed, key=lambda trial: trial[0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        times = medians([ours.run, peer.run]) if peer_time < _LONG_RUN else [*medians([ours.run]), peer_time]
+        times = medians([ours.run, peer.run]) if peer_time < LONG_RUN else [*medians([ours.run]), peer_time]
     return Row(workload, times[0], error, peer.name, times[1], peer_error, target, "; ".join(notes))
 
 
