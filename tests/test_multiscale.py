@@ -45,9 +45,10 @@ def test_skipped_blocks_change_no_reduction(metric, reg, target, monkeypatch):
 @pytest.mark.parametrize("cost", [("sqeuclidean", 2), ("euclidean", 1)], ids=str)
 def test_the_cuda_kernels_skip_far_tiles(cost, monkeypatch):
     monkeypatch.setattr("torchot._backends.cuda.backend.SORTED_POINTS", 100)
-    monkeypatch.setenv("EMULATION_ORDER", "random")
     case = Case("native", (1, 130, 450), cost, torch.float64, sharpness=200)
-    case.backend = EmulatedBackend().specialised(case.geometry)
+    backend = EmulatedBackend()
+    backend.device.order = "random"
+    case.backend = backend.specialised(case.geometry)
     check_reductions(case, widths=((2, 1),))
     check_pull_back(case, widths=((1, 0),))
 

@@ -1,7 +1,9 @@
 // The mass that a row sends when its marginal is relaxed. torchot/_penalties.py has the same formulas.
 #pragma once
 
+#ifndef __CUDACC_RTC__
 #include <math.h>
+#endif
 
 #include "common/metric.h"
 

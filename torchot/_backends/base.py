@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchot._backends.interpreter.loop import interpret
-from torchot._geometry.base import WHOLE, Geometry, Tile, tile_elements
+from torchot._geometry.base import WHOLE, Geometry, Survey, Tile, tile_elements
 from torchot._geometry.clouds import CloudGeometry
 from torchot._geometry.matrix import MatrixGeometry, ScannedGeometry
 from torchot._numerics import device_memory, matmul, total, weighted
@@ -42,6 +42,8 @@ class Iterate(NamedTuple):
 Sweeper = Callable[[Iterate], tuple[Tensor, ...]]
 # At this reg, the Gibbs kernel of any finite cost is 1.
 _FLAT_REG = {torch.float32: 1e30, torch.float64: 1e150}
+COMPENSATED_EPS = 2.0**-40
+COMPENSATED_ROUNDING = 2.0**-19
 _PAIR_BYTES = 100  # what a listed pair costs on its way to a gradient
 
 
@@ -80,10 +82,22 @@ class Backend(ABC):
 
     name: str
     sum_error = 0.0  # the relative error of a sum, beyond rounding
+    sweeps_grids = False  # whole, and not only the lines of one axis at a time
 
     def specialised(self, geometry: Geometry) -> "Backend":
         """This backend, or a variant of it that suits the geometry better."""
         return self
+
+    def survey(self, geometry: Geometry, reg: Tensor) -> Survey:
+        """That of the geometry, with whatever more cancels in the way that this backend sweeps it."""
+        return geometry.survey(reg)
+
+    def compensated(self, geometry: Geometry) -> "Backend | None":
+        """A variant that sweeps this cost, which was widened from float32, in pairs of floats; if there is one.
+
+        Its sweeps round the costs as ``COMPENSATED_EPS`` says, and each mass by ``COMPENSATED_ROUNDING`` more.
+        """
+        return None
 
     def stores_plan(self, geometry: Geometry) -> bool:
         """Whether to form a plan that will be applied many times."""

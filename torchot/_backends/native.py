@@ -32,7 +32,7 @@ class Layout(NamedTuple):
     points: "Layout | None" = None  # behind a stored cost
 
 
-def _packed_items(points: Tensor) -> Tensor:
+def packed_items(points: Tensor) -> Tensor:
     """Each item contiguous; a broadcast batch is not copied."""
     shared = points.stride(0) == 0 and len(points) > 1
     return points[:1].contiguous().expand_as(points) if shared else points.contiguous()
@@ -45,7 +45,7 @@ def lay_out(geometry: Geometry) -> Layout:
         batch, row, column = matrix.stride()
         return Layout((*sizes, 1, Kind.STORED.value, 0.0, matrix.data_ptr(), 0, batch, 0, row, column), (matrix,))
     assert isinstance(geometry, CloudGeometry)
-    x, y, metric = _packed_items(geometry.x), _packed_items(geometry.y), geometry.metric
+    x, y, metric = packed_items(geometry.x), packed_items(geometry.y), geometry.metric
     formula = (geometry.dim, metric.kind, metric.power)
     return Layout((*sizes, *formula, x.data_ptr(), y.data_ptr(), x.stride(0), y.stride(0), geometry.dim, 1), (x, y))
 

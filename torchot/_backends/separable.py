@@ -1,16 +1,18 @@
 """Reductions over a grid, one axis at a time: N^(d+1) operations in place of N^(2d)."""
 
 import itertools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Gibbs
+from torchot._backends.base import Backend, Gibbs, Limit, Sweeper
 from torchot._backends.derived import DerivedBackend
 from torchot._backends.lines import AxisSoftmin, along_axes
-from torchot._geometry.base import Geometry
+from torchot._geometry.base import Geometry, Survey
 from torchot._geometry.grid import GridGeometry
 from torchot._geometry.matrix import MatrixGeometry
+from torchot._program.code import Program
 
 
 class SeparableBackend(DerivedBackend):
@@ -18,10 +20,33 @@ class SeparableBackend(DerivedBackend):
 
     _last: tuple[Geometry, AxisSoftmin] | None = None
 
+    def survey(self, geometry: Geometry, reg: Tensor) -> Survey:
+        return self.inner.survey(geometry, reg)
+
+    def compensated(self, geometry: Geometry) -> Backend | None:
+        inner = self.inner.compensated(geometry)
+        return None if inner is None else SeparableBackend(inner)
+
+    def runs(self, geometry: Geometry, program: Program) -> bool:
+        return (self.inner if self.inner.sweeps_grids else super()).runs(geometry, program)
+
+    def run(self, geometry: Geometry, program: Program, inputs: Sequence[Tensor | float], limit: Limit) -> list[Tensor]:
+        return (self.inner if self.inner.sweeps_grids else super()).run(geometry, program, inputs, limit)
+
+    def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
+        if self.inner.sweeps_grids:
+            return self.inner.sweeper(geometry, a, b, penalty)
+        return super()._sweeper(geometry, a, b, penalty, keep)
+
+    def _for_lines(self, geometry: Geometry) -> Backend:
+        """The costs along an axis are float64 whatever the grid's type, so a float32 grid may take a quicker way."""
+        compensated = self.inner.compensated(geometry) if geometry.dtype == torch.float32 else None
+        return compensated or self.inner
+
     def _softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
         assert isinstance(geometry, GridGeometry)
         if not (self._last and self._last[0] is geometry and reg.is_cpu and torch.equal(self._last[1].reg, reg)):
-            self._last = geometry, AxisSoftmin(self.inner, geometry.axis_costs, reg)
+            self._last = geometry, AxisSoftmin(self._for_lines(geometry), geometry.axis_costs, reg)
         return self._last[1](v)
 
     def _hardmin(self, geometry: Geometry, v: Tensor) -> Tensor:
@@ -49,7 +74,7 @@ class SeparableBackend(DerivedBackend):
                     x - reg[item] * factors.count(axis) * x.log() if axis in factors else x
                     for axis, x in enumerate(costs)
                 ]
-                softmin = AxisSoftmin(self.inner, own, reg[items])
+                softmin = AxisSoftmin(self._for_lines(geometry), own, reg[items])
                 for column, sign in itertools.product(range(right.shape[2]), (1, -1)):
                     part = (sign * right[items, :, column]).clamp_min(0).to(v.dtype)
                     if not part.is_cpu or part.any():

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchot._backends.base import Backend, Gibbs, Iterate, Limit, Sweeper
 from torchot._backends.composed import pull_back_by_rows
 from torchot._backends.derived import DerivedBackend
-from torchot._geometry.base import Geometry
+from torchot._geometry.base import Geometry, Survey
 from torchot._geometry.cells import morton_order
 from torchot._program.code import Program
 
@@ -37,6 +37,13 @@ class SortedBackend(DerivedBackend):
     def __init__(self, inner: Backend, pruning: Backend) -> None:
         super().__init__(inner)
         self.pruning = pruning
+
+    def survey(self, geometry: Geometry, reg: Tensor) -> Survey:
+        return self.inner.survey(geometry, reg)
+
+    def compensated(self, geometry: Geometry) -> Backend | None:
+        inner, pruning = self.inner.compensated(geometry), self.pruning.compensated(geometry)
+        return None if inner is None or pruning is None else SortedBackend(inner, pruning)
 
     def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
         geometry, rows, columns = _sorted(geometry)

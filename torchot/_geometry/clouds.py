@@ -69,7 +69,7 @@ class CloudGeometry(Geometry):
         return self.form.bind([self.y, self.x], None if self.stored is None else self.stored.mT)
 
     @cached_property
-    def _centred(self) -> tuple[Tensor, Tensor]:
+    def centred(self) -> tuple[Tensor, Tensor]:
         """Far from the origin, |x|² + |y|² − 2⟨x, y⟩ would cancel to nothing."""
         centre = self.x.detach()[:, :: 1 + self.n // _CENTRE_SAMPLE].mean(1, keepdim=True)
         x = self.x - centre
@@ -77,7 +77,7 @@ class CloudGeometry(Geometry):
 
     @cached_property
     def _squared_norms(self) -> tuple[Tensor, Tensor]:
-        x, y = self._centred
+        x, y = self.centred
         x_norms = _squared_norms(x)
         return x_norms, x_norms if y is x else _squared_norms(y)
 
@@ -88,7 +88,7 @@ class CloudGeometry(Geometry):
     def compute(self, tile: Tile) -> Tensor:
         if not self.is_product:
             return self.metric.profile(self.metric.term(self._differences(tile)).sum(1))
-        (x, y), (x_norms, y_norms) = self._centred, self._squared_norms
+        (x, y), (x_norms, y_norms) = self.centred, self._squared_norms
         norms = tile.of_rows(x_norms).unsqueeze(2) + tile.of_items(y_norms).unsqueeze(1)
         costs = add_product_(norms, tile.of_rows(x), tile.of_items(y).mT, -2)
         if self.dtype != torch.float64:
@@ -114,7 +114,7 @@ class CloudGeometry(Geometry):
     def pull_back(self, tile: Tile, weights: Tensor, gradients: Sequence[Tensor | None]) -> None:
         in_x, in_y = gradients
         if self.is_product:
-            x, y = tile.of_rows(self._centred[0]), tile.of_items(self._centred[1])
+            x, y = tile.of_rows(self.centred[0]), tile.of_items(self.centred[1])
             if in_x is not None:
                 add_product_(tile.of_rows(in_x).addcmul_(weights.sum(2, keepdim=True), x, value=2), weights, y, -2)
             if in_y is not None:
@@ -142,6 +142,11 @@ class CloudGeometry(Geometry):
             coordinates = torch.cat([self.x.mT, self.y.mT], 2)
         sides = coordinates.amax(2).to(wide) - coordinates.amin(2)
         return Survey(self.metric.profile(total(self.metric.term(sides))))
+
+    @property
+    def spread(self) -> Tensor:
+        """That of the survey, which for clouds does not depend on reg."""
+        return self._survey.spread
 
     def adopt(self, survey: Survey) -> None:
         """From a backend that learnt it while it computed the costs."""

@@ -1,129 +1,258 @@
-"""The native backend on CUDA devices."""
+"""The native backend on CUDA devices: which kernel serves each reduction."""
 
 import copy
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Backend, Iterate, Limit, Sweeper
-from torchot._backends.native import (
-    Layout,
-    NativeBackend,
-    dense_array,
-    lay_out,
-    program_inputs,
-    sweep_arrays,
+from torchot._backends.base import Backend, Gibbs, Iterate, Sweeper
+from torchot._backends.composed import pull_back_by_rows
+from torchot._backends.cuda import kernels, reductions
+from torchot._backends.cuda.costs import (
+    FIRST_TENSOR_ARCHITECTURE,
+    MOST_PRUNED_DIM,
+    DeviceCosts,
+    PointCosts,
+    StoredCosts,
+    TensorCoreCosts,
+    with_own_error,
 )
+from torchot._backends.cuda.kernels import COMPENSATED, DOUBLE, SINGLE, Precision
+from torchot._backends.cuda.runtime import Device
+from torchot._backends.cuda.scratch import Scratch
+from torchot._backends.cuda.sweeps import OneReadSweep, SoftminSweep, Sweep, SweepBuffers
+from torchot._backends.native import dense_array, packed_items
 from torchot._backends.sorted import SortedBackend
-from torchot._geometry.base import Geometry
-from torchot._geometry.clouds import LOW_DIMENSION, CloudGeometry
-from torchot._numerics import SYNC_PERIOD
-from torchot._program.code import Extent, Program
+from torchot._geometry.base import WHOLE, Geometry, Survey, Tile
+from torchot._geometry.clouds import CloudGeometry
+from torchot._geometry.grid import GridGeometry
+from torchot._geometry.matrix import MatrixGeometry
+from torchot._geometry.metrics import Kind
+from torchot._numerics import matmul, memory_budget
+from torchot._penalties import EXACT, L2
 
-_BLOCKS_PER_PROCESSOR = 4
-# A launch for small problems runs this many iterations, and finished items return at once.
-_SMALL_PERIOD = 128
 SORTED_POINTS = 16_384
+# With more right-hand sides than this, a product is cheaper as tiles of the plan times cuBLAS.
+_NARROW = 16
+# Up to this dimension, six products on tensor cores take less time than reading a cost of eight bytes.
+_MOST_RECOMPUTED_DIM = 96
+_COMPENSATED_METRICS = (Kind.SQEUCLIDEAN, Kind.EUCLIDEAN, Kind.CITYBLOCK)
 
 
-@lru_cache(maxsize=64)
-def _encoded(program: Program, pinned: bool) -> tuple[list[int], Tensor]:
-    """The operand code of each register, as csrc/cuda/entry.h defines it, and the instructions."""
-    operands = [4 * program.extents[:index].count(extent) + extent for index, extent in enumerate(program.extents)]
-    code = [[op, *(operands[index] for index in used)] for op, *used in program.setup + program.step]
-    return operands, torch.tensor(code, dtype=torch.int32, device="cpu", pin_memory=pinned)
+class CudaBackend(Backend):
+    """Runs the kernels of csrc/cuda/pairs.
 
+    Attributes:
+        prunes: whether far groups of points are skipped, which pays once the points are sorted.
+        compensates: whether sweeps and softmins of a float64 cost are taken in pairs of floats.
+    """
 
-class CudaBackend(NativeBackend):
-    """``prunes`` skips far pairs of tiles, which pays once the points are sorted."""
+    name = "native"
+    sweeps_grids = True
 
-    def __init__(self, module: Any, prunes: bool = False) -> None:
-        self.module, self.prunes = module, prunes
-
-    @contextmanager
-    def _on(self, device: torch.device) -> Iterator[tuple[int, int, int, bool]]:
-        """``Device`` of csrc/cuda/entry.h. Scratch memory comes from torch, so it is ordered by the same stream."""
-        with torch.cuda.device(device):
-            processors = torch.cuda.get_device_properties(device).multi_processor_count
-            stream = torch.cuda.current_stream(device).cuda_stream
-            yield device.index, stream, _BLOCKS_PER_PROCESSOR * processors, self.prunes
-
-    def _doubles(self, device: torch.device, *shape: int) -> Tensor:
-        return torch.empty(shape, dtype=torch.float64, device=device)
+    def __init__(self, device: Device) -> None:
+        self.device = device
+        self.prunes = False
+        self.compensates = False
 
     def with_pruning(self) -> "CudaBackend":
         pruning = copy.copy(self)
         pruning.prunes = True
         return pruning
 
+    def compensated(self, geometry: Geometry) -> "CudaBackend | None":
+        if not self._may_compensate(geometry):
+            return None
+        compensated = copy.copy(self)
+        compensated.compensates = True
+        return compensated
+
     def specialised(self, geometry: Geometry) -> Backend:
-        is_low = isinstance(geometry, CloudGeometry) and geometry.dim <= 3 and geometry.stored is None
+        is_low = isinstance(geometry, CloudGeometry) and geometry.dim <= MOST_PRUNED_DIM and geometry.stored is None
         if not is_low or min(geometry.n, geometry.m) < SORTED_POINTS:
             return self
         return SortedBackend(self, self.with_pruning())
 
+    def survey(self, geometry: Geometry, reg: Tensor) -> Survey:
+        precision = self._softmin_precision(geometry)
+        on_tensor_cores = self._suits_tensor_cores(geometry, precision)
+        return with_own_error(geometry.survey(reg), precision, on_tensor_cores=on_tensor_cores)
+
     def _takes_whole(self, geometry: Geometry) -> bool:
         return geometry.stored is not None or isinstance(geometry, CloudGeometry)
 
-    def _pulls_back(self, geometry: Geometry, power: int) -> bool:
-        # The kernel takes a pass for every four coordinates.
-        return isinstance(geometry, CloudGeometry) and geometry.dim <= LOW_DIMENSION
+    def _may_compensate(self, geometry: Geometry) -> bool:
+        if isinstance(geometry, GridGeometry):
+            return True
+        if geometry.dtype != torch.float64:
+            return False
+        if geometry.stored is not None:
+            return _may_copy(geometry.stored) or self._suits_tensor_cores(geometry, COMPENSATED)
+        return isinstance(geometry, CloudGeometry) and geometry.metric.kind in _COMPENSATED_METRICS
 
-    def _launch(self, device: torch.device, layout: Layout, reduction: tuple[int, ...]) -> None:
-        with self._on(device) as place:
-            scratch = self._doubles(device, self.module.reduce_scratch(place, layout.fields, reduction))
-            self.module.reduce(place, layout.fields, reduction, scratch.data_ptr())
+    def _softmin_precision(self, geometry: Geometry) -> Precision:
+        # The tables of a grid are float64 whatever its type, and each axis would add its roundings.
+        is_single_grid = isinstance(geometry, GridGeometry) and geometry.dtype == torch.float32
+        if is_single_grid or (self.compensates and self._may_compensate(geometry)):
+            return COMPENSATED
+        return _own_precision(geometry)
+
+    def _suits_tensor_cores(self, geometry: Geometry, precision: Precision) -> bool:
+        if not (isinstance(geometry, CloudGeometry) and geometry.is_product):
+            return False
+        if precision is DOUBLE or self.device.architecture < FIRST_TENSOR_ARCHITECTURE:
+            return False
+        return geometry.stored is None or (precision is COMPENSATED and geometry.dim <= _MOST_RECOMPUTED_DIM)
+
+    def _lay_out(
+        self, geometry: Geometry, precision: Precision | None = None, *, gains_only: bool = False, prunes: bool = False
+    ) -> DeviceCosts:
+        """Tensor cores give v − C but not C itself, so they serve the reductions that need ``gains_only``."""
+        scratch = Scratch(self.device)
+        precision = precision or _own_precision(geometry)
+        if gains_only and self._suits_tensor_cores(geometry, precision):
+            assert isinstance(geometry, CloudGeometry)
+            return TensorCoreCosts(scratch, precision, geometry)
+        if geometry.stored is not None:
+            return StoredCosts(scratch, precision, geometry.stored)
+        assert isinstance(geometry, CloudGeometry)
+        return PointCosts(scratch, precision, geometry, prunes=prunes, lane_rows=4 if precision is SINGLE else 2)
+
+    def bind_sweep(self, geometry: Geometry, penalty: int = EXACT) -> Sweep:
+        """Sets up the sweep of a stored cost, of clouds or of a grid. It reads no value."""
+        precision = self._softmin_precision(geometry)
+        if isinstance(geometry, GridGeometry):
+            return SoftminSweep.of_grid(Scratch(self.device), precision, geometry, penalty)
+        matrix = None if self._suits_tensor_cores(geometry, precision) else geometry.stored
+        columns = kernels.thread_columns(precision, geometry.m)
+        # The mass of a row under an L2 penalty needs float64, so it cannot be found between the pairs.
+        if matrix is not None and columns is not None and penalty != L2:
+            has_contiguous_rows = matrix.stride(2) == 1 or geometry.m == 1 or precision.is_compensated
+            if has_contiguous_rows or _may_copy(matrix):
+                matrix = matrix if has_contiguous_rows else packed_items(matrix)
+                return OneReadSweep(StoredCosts(Scratch(self.device), precision, matrix), penalty, columns)
+        return SoftminSweep.of_costs(self._lay_out(geometry, precision, gains_only=True, prunes=self.prunes), penalty)
+
+    def sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int = EXACT) -> Sweeper:
+        if isinstance(geometry, GridGeometry):
+            return self._sweeper(geometry, a, b, penalty, keep=True)
+        return super().sweeper(geometry, a, b, penalty)
 
     def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
-        batch, layout = geometry.batch, lay_out(geometry)
-        a, b = dense_array(a, torch.float64, batch, geometry.n), dense_array(b, torch.float64, batch, geometry.m)
+        batch = geometry.batch
+        a = dense_array(a, torch.float64, batch, geometry.n)
+        b = dense_array(b, torch.float64, batch, geometry.m)
+        bound = self.bind_sweep(geometry, penalty) if batch else None
 
         def sweep(at: Iterate) -> tuple[Tensor, Tensor]:
             f, columns = torch.zeros_like(a), torch.zeros_like(b)
-            arrays = (*sweep_arrays(geometry, at), f, columns)
-            with self._on(geometry.device) as place:
-                scratch = self._doubles(geometry.device, self.module.sweep_scratch(place, layout.fields))
-                arguments = [penalty, *(array.data_ptr() for array in arrays)]
-                self.module.sweep(place, layout.fields, a.data_ptr(), b.data_ptr(), arguments, scratch.data_ptr())
+            g = dense_array(at.g, torch.float64, batch, geometry.m)
+            reg, shift, rho, running = (dense_array(field, torch.float64, batch, 1) for field in at[1:])
+            if bound is not None:
+                bound.enqueue(SweepBuffers(a, b, g, reg, shift, rho, running, f, columns))
             return f, columns
 
         return sweep
 
-    def runs(self, geometry: Geometry, program: Program) -> bool:
-        fits = program.extents.count(Extent.SCALAR) <= self.module.MOST_SCALARS
-        return self._takes_whole(geometry) and fits and program.ascent < 0
+    def costs(self, geometry: Geometry) -> Tensor:
+        # In float64 the matrix product would have to be mended where it cancels, so differences are taken at once.
+        if not isinstance(geometry, CloudGeometry) or (geometry.is_product and geometry.dtype == torch.float32):
+            return geometry.matrix()
+        return reductions.matrix_of_costs(self._lay_out(geometry.form.bind(geometry.tensors)))
 
-    def run(self, geometry: Geometry, program: Program, inputs: Sequence[Tensor | float], limit: Limit) -> list[Tensor]:
-        device, layout = geometry.device, lay_out(geometry)
-        operands, code = _encoded(program, device.type == "cuda")
-        code = code.to(device, non_blocking=True)
-        banks = [
-            self._doubles(device, program.extents.count(extent), geometry.batch, length)
-            for extent, length in zip(Extent, (1, geometry.n, geometry.m), strict=True)
+    def _softmin(self, geometry: Geometry, v: Tensor, reg: Tensor) -> Tensor:
+        costs = self._lay_out(geometry, self._softmin_precision(geometry), gains_only=True, prunes=self.prunes)
+        return reductions.softmin(costs, v, reg)
+
+    def _hardmin(self, geometry: Geometry, v: Tensor) -> Tensor:
+        return reductions.hardmin(self._lay_out(geometry, prunes=self.prunes), v)
+
+    def _excess(self, geometry: Geometry, u: Tensor, v: Tensor, right: Tensor) -> Tensor:
+        return reductions.excess(self._lay_out(geometry), u, v, right)
+
+    def _project(self, geometry: Geometry, v: Tensor, masses: Tensor) -> Tensor:
+        return reductions.project(self._lay_out(geometry), v, masses)
+
+    def _list_support(self, geometry: Geometry, u: Tensor, v: Tensor, places: Tensor, pairs: Tensor) -> None:
+        if not self._takes_whole(geometry):
+            return super()._list_support(geometry, u, v, places, pairs)
+        return reductions.list_support(self._lay_out(geometry), u, v, places, pairs)
+
+    def nearest(self, geometry: Geometry, v: Tensor, count: int) -> Tensor:
+        if not isinstance(geometry, CloudGeometry) or geometry.stored is not None:
+            return super().nearest(geometry, v, count)
+        return _by_tiles(
+            geometry, lambda part, tile: self._nearest(MatrixGeometry(self.costs(part)), v[tile.items], count)
+        )
+
+    def _plan(self, geometry: Geometry, gibbs: Gibbs) -> Tensor:
+        return reductions.plan(self._lay_out(geometry, gains_only=True), gibbs)
+
+    def _product(self, geometry: Geometry, gibbs: Gibbs, right: Tensor, power: int) -> Tensor:
+        if right.shape[2] <= _NARROW or power:
+            costs = self._lay_out(geometry, gains_only=not power, prunes=self.prunes)
+            return reductions.product(costs, gibbs, right, power)
+        return _by_tiles(geometry, lambda part, tile: matmul(self._plan(part, gibbs.at(tile)), tile.of_items(right)))
+
+    def pull_back(
+        self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int, wanted: Sequence[bool]
+    ) -> list[Tensor | None]:
+        if not self._takes_whole(geometry):
+            return super().pull_back(geometry, gibbs, left, right, power, wanted)
+        if isinstance(geometry, CloudGeometry) and not geometry.is_product:
+            return pull_back_by_rows(self._pull_rows, geometry, gibbs, left, right, power, wanted)
+
+        def weights(part: Geometry, tile: Tile) -> Tensor:
+            costs = self._lay_out(part, gains_only=not power)
+            return reductions.plan(costs, gibbs.at(tile), (tile.of_rows(left), tile.of_items(right)), power)
+
+        if isinstance(geometry, MatrixGeometry):
+            return [weights(geometry, WHOLE)]
+        gradients = [
+            torch.zeros_like(tensor, memory_format=torch.contiguous_format) if want else None
+            for tensor, want in zip(geometry.tensors, wanted, strict=True)
         ]
+        for tile in geometry.tiles():
+            geometry.pull_back(tile, weights(_part(geometry, tile), tile), gradients)
+        return gradients
 
-        def register(index: int) -> Tensor:
-            return banks[program.extents[index]][operands[index] // 4]
+    def _pull_rows(self, geometry: Geometry, gibbs: Gibbs, left: Tensor, right: Tensor, power: int) -> Tensor:
+        assert isinstance(geometry, CloudGeometry)
+        precision = _own_precision(geometry)
+        lane_rows = 2 if precision is SINGLE else 1  # the sums of each coordinate take the other registers
+        costs = PointCosts(Scratch(self.device), precision, geometry, prunes=self.prunes, lane_rows=lane_rows)
+        return reductions.gradient(costs, gibbs, left, right, power)
 
-        machine = (
-            [bank.data_ptr() for bank in banks], len(banks[0]), code.data_ptr(), len(program.setup),
-            len(program.step), program.penalty, [operands[port] for port in program.ports],
-        )  # fmt: skip
-        sources = [*program_inputs(geometry, program, inputs), *(number for _, number in program.constants)]
-        addresses = [(x.data_ptr(), 0.0) if isinstance(x, Tensor) else (0, float(x)) for x in sources]
-        targets = [operands[index] for index in (*program.inputs, *(index for index, _ in program.constants))]
-        with self._on(device) as place:
-            scratch = self._doubles(device, self.module.sweep_scratch(place, layout.fields))
-            period = _SMALL_PERIOD if self.module.is_small(place, layout.fields) else SYNC_PERIOD
-            self.module.start(place, layout.fields, machine, targets, addresses)
-            for done in range(0, limit.max_iter, period):
-                count = min(period, limit.max_iter - done)
-                self.module.iterate(place, layout.fields, machine, count, scratch.data_ptr())
-                if limit.may_sync and not register(program.running).any():
-                    break
-        # Copies, so that a result does not keep all the registers alive.
-        return [register(index).clone() for index in program.outputs]
+
+def _own_precision(geometry: Geometry) -> Precision:
+    return SINGLE if geometry.dtype == torch.float32 else DOUBLE
+
+
+def _may_copy(matrix: Tensor) -> bool:
+    batch, n, m = matrix.shape
+    return (batch if matrix.stride(0) else 1) * n * m * matrix.element_size() <= memory_budget(matrix.device)
+
+
+def _part(geometry: Geometry, tile: Tile) -> Geometry:
+    """The cost of a tile of a stored cost or of clouds."""
+    if tile is WHOLE:
+        return geometry
+    if geometry.stored is not None:
+        return MatrixGeometry(geometry.stored[tile])
+    x, y = geometry.tensors
+    return geometry.form.bind([x[tile], y[tile.items]])
+
+
+def _by_tiles(geometry: Geometry, reduce: Callable[[Geometry, Tile], Tensor]) -> Tensor:
+    """Joins the rows that ``reduce`` gives for each tile, where it needs one number for each pair."""
+    joined = None
+    for tile in list(geometry.tiles(1)) or [WHOLE]:
+        rows = reduce(_part(geometry, tile), tile)
+        if tile is WHOLE:
+            return rows
+        if joined is None:
+            joined = rows.new_empty(geometry.batch, geometry.n, rows.shape[2])
+        joined[tile] = rows
+    assert joined is not None
+    return joined
