@@ -77,6 +77,8 @@ class StoredCosts(DeviceCosts):
         batch, n, m = matrix.shape
         super().__init__(scratch, precision, batch)
         item_stride, row_stride, column_stride = matrix.stride()
+        # A batch of one may have any stride, and the lines of a grid are items that share its one table.
+        item_stride = item_stride if batch > 1 else 0
         self._given = self._pairs = Pairs(
             matrix.resolve_neg() if matrix.is_neg() else matrix,
             item_stride=item_stride,
