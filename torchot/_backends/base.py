@@ -56,11 +56,15 @@ class Excess(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """How long a solve may run, and whether the host may look at it meanwhile."""
+    """How long a solve may run, and whether the host may look at it meanwhile.
+
+    One that ``is_preliminary`` only prepares a far larger one, beside which a few idle iterations cost nothing.
+    """
 
     max_iter: int
     may_sync: bool
     has_read_inputs: bool = False  # so that more reads break no promise, even if the solve need not look
+    is_preliminary: bool = False
 
 
 class Gibbs(NamedTuple):

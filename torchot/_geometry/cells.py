@@ -4,8 +4,14 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from torchot._numerics import pick
 
 _MORTON_BITS = 16
+_CODE_BITS = 62
+_MANTISSA_BITS = 24
+_TRACE = 1e-100
 _FOLD = 64
 # Long clouds are taken this many points at a time: large temporaries cost more to map than to fill.
 _CHUNK = 1 << 18
@@ -57,12 +63,45 @@ def merge(points: Tensor, weights: Tensor, members: Tensor, count: int) -> tuple
     return centres[masses > 0].to(points.dtype)[None], masses[masses > 0][None]
 
 
+def _morton_codes(points: Tensor, bits: int) -> tuple[Tensor, Tensor]:
+    """Returns each point's place along a Z curve through a cube of 2^bits cells a side, and the side of a cell."""
+    shifted = (points - points.amin(1, keepdim=True)).nan_to_num(0, 0, 0)
+    extent = shifted.amax((1, 2), keepdim=True).clamp_min(1e-30)
+    cells = (shifted / extent * (2**bits - 1)).long()
+    dim = points.shape[2]
+    # The coordinates' bits are interleaved a byte at a time, through a table of all bytes with their bits spread out.
+    places = torch.arange(8, device=points.device)
+    table = ((torch.arange(256, device=points.device)[:, None] >> places & 1) << places * dim).sum(1)
+    spread = table[cells & 255]
+    for first_bit in range(8, bits, 8):
+        spread |= table[cells >> first_bit & 255] << first_bit * dim
+    return (spread << torch.arange(dim, device=points.device)).sum(2), extent[:, 0] / 2**bits
+
+
 def morton_order(points: Tensor) -> Tensor:
     """Sorts (batch, n, d ≤ 3) points along a Z curve, on which a run of points is mostly compact."""
-    shifted = (points - points.amin(1, keepdim=True)).nan_to_num(0, 0, 0)
-    cells = (shifted / shifted.amax((1, 2), keepdim=True).clamp_min(1e-30) * (2**_MORTON_BITS - 1)).long()
-    dim = points.shape[2]
-    spread = torch.zeros_like(cells)
-    for bit in range(_MORTON_BITS):
-        spread |= (cells >> bit & 1) << (bit * dim)
-    return (spread << torch.arange(dim, device=points.device)).sum(2).argsort(dim=1, stable=True)
+    return _morton_codes(points, _MORTON_BITS)[0].argsort(dim=1, stable=True)
+
+
+def merge_into(points: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Merges each item's points into ``count`` < n cells, and reads no value to do so.
+
+    Along a Z curve, the highest bit in which two neighbours' codes differ says how large a cell of the octree lies
+    between them. Cutting the curve at its largest such gaps therefore gives the octree's cells at the one depth that
+    has about ``count`` in use, and never joins two far groups.
+
+    Returns:
+        The cells' centres of mass, their masses, and the side of the largest, (batch, 1).
+    """
+    _, size, dim = points.shape
+    codes, least_side = _morton_codes(points, min(_CODE_BITS // dim, _MANTISSA_BITS))
+    codes, order = codes.sort(dim=1, stable=True)
+    gaps, places = (codes[:, 1:] ^ codes[:, :-1]).sort(dim=1, descending=True, stable=True)
+    cuts = pad(pad(places[:, : count - 1].sort(1).values + 1, (1, 0)), (0, 1), value=size)
+    # A cell without mass still needs a centre.
+    shares = (weights + _TRACE)[..., None]
+    terms = pick(torch.cat([weights[..., None], shares, shares * points], 2), order)
+    # Unlike index_add and cumsum, this gives the same bits from run to run on a GPU.
+    sums = torch.segment_reduce(terms, "sum", offsets=cuts, axis=1, unsafe=True)
+    free_bits = (gaps[:, count - 1 : count] + 1).to(weights.dtype).log2().ceil()
+    return (sums[..., 2:] / sums[..., 1:2]).to(points.dtype), sums[..., 0], least_side * (free_bits / dim).exp2()

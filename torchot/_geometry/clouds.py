@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchot._geometry.base import WHOLE, Coarse, Geometry, Survey, Tile, tile_elements
 from torchot._geometry.cancellation import without_cancellation
-from torchot._geometry.cells import bounding_box, clusters, merge
+from torchot._geometry.cells import bounding_box, clusters, merge, merge_into
 from torchot._geometry.matrix import MatrixGeometry, describe_item
 from torchot._geometry.metrics import Kind, Metric
 from torchot._geometry.underflow import warn_of_underflow
@@ -25,6 +25,9 @@ _MOST_CANCELLED = 0.01  # of a value
 _LONG_CLOUD = 50_000
 # Clouds with this many pairs are first solved on this many times fewer points.
 _COARSE_DIMENSION, _COARSE_PAIRS, _COARSENING = 4, 2_000_000, 4
+# On a GPU, a sweep of fewer pairs takes no longer than its launches, so a coarser one would be no quicker.
+_GPU_COARSE_PAIRS = 1 << 24
+_FEWEST_MERGED = 256
 
 
 def check_points(name: str, points: Tensor) -> None:
@@ -60,6 +63,7 @@ class CloudGeometry(Geometry):
         super().__init__(form, (x, y), stored, x.shape[1], y.shape[1])
         self.metric, self.x, self.y, self.dim = form.metric, x, y, x.shape[2]
         self.is_product = self.metric.kind == Kind.SQEUCLIDEAN and self.dim > LOW_DIMENSION
+        self.coarsens_batches = x.is_cuda
 
     @property
     def footprint(self) -> int:
@@ -159,13 +163,16 @@ class CloudGeometry(Geometry):
         return self._survey
 
     def coarsens(self) -> bool:
-        return self.dim <= _COARSE_DIMENSION and self.n * self.m >= _COARSE_PAIRS
+        least_pairs = _GPU_COARSE_PAIRS if self.x.is_cuda else _COARSE_PAIRS
+        return self.dim <= _COARSE_DIMENSION and self.n * self.m >= least_pairs
 
     def coarsened(self, a: Tensor, b: Tensor, reg: Tensor) -> Coarse | None:
         """Merges the points of each cell of a lattice. A cell must be small beside the blur that reg gives."""
+        power = 1 if self.metric.kind in (Kind.CITYBLOCK, Kind.SPHERICAL) else self.metric.power
+        if self.x.is_cuda:
+            return self._coarsened_unread(a, b, reg, power)
         if not 0 < self._survey.spread.item() * reg.item() < math.inf:
             return None
-        power = 1 if self.metric.kind in (Kind.CITYBLOCK, Kind.SPHERICAL) else self.metric.power
         # With fewer cells than this across the clouds, the start would be rough for no saving.
         side = min(reg.item() ** (1 / power) / 4, self._survey.spread.item() ** (1 / power) / 32)
         side = max(side, self._survey.spread.item() ** (1 / power) / (self.n + self.m))
@@ -180,6 +187,19 @@ class CloudGeometry(Geometry):
         if not (a.numel() and b.numel()):  # the weights hold a NaN
             return None
         return Coarse(self.form.bind([x, y]), a, b, reg.clamp_min(side**power), self.form.bind([self.y, x]))
+
+    def _coarsened_unread(self, a: Tensor, b: Tensor, reg: Tensor, power: float) -> Coarse:
+        """The number of cells is fixed beforehand and their size follows, so the host need not wait for the device."""
+
+        def merged(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            if points.shape[1] <= _FEWEST_MERGED:
+                return points, weights, torch.zeros_like(reg)
+            return merge_into(points, weights, points.shape[1] // _COARSENING)
+
+        x, coarse_a, row_side = merged(self.x, a)
+        y, coarse_b, column_side = (x, coarse_a, row_side) if self.y is self.x and b is a else merged(self.y, b)
+        coarse_reg = torch.maximum(reg, torch.maximum(row_side, column_side) ** power)
+        return Coarse(self.form.bind([x, y]), coarse_a, coarse_b, coarse_reg, self.form.bind([self.y, x]))
 
     def check(self, a: Tensor, b: Tensor, exact: tuple[bool, bool]) -> None:
         if self.metric.radius is not None:

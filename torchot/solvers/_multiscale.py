@@ -14,6 +14,9 @@ from torchot._problem import Solution, Term
 _COARSE_ITER = 2000
 # A measure's transport to itself takes few sweeps, so a start pays only when they are long.
 _SYMMETRIC_PAIRS = 30_000_000
+_GPU_SYMMETRIC_PAIRS = 500_000_000
+# Its coarse level is done by then, or nearly. With so few, the host of a GPU never waits to see which.
+_GPU_SYMMETRIC_ITER = 12
 
 
 def coarse_start(
@@ -21,7 +24,8 @@ def coarse_start(
 ) -> tuple[Tensor, Tensor] | None:
     """A first g and the reg that it suits, where the geometry has a coarser version."""
     spec = term.spec
-    if spec.symmetric and geometry.n * geometry.m < _SYMMETRIC_PAIRS:
+    is_on_gpu = geometry.device.type == "cuda"
+    if spec.symmetric and geometry.n * geometry.m < (_GPU_SYMMETRIC_PAIRS if is_on_gpu else _SYMMETRIC_PAIRS):
         return None
     # Merging points would change an L2 penalty.
     if not geometry.coarsens() or any(penalty.kind == L2 for penalty in spec.penalties):
@@ -34,10 +38,11 @@ def coarse_start(
     a, b = term.weights()
     if (coarse := geometry.coarsened(a, b, term.reg)) is None:
         return None
+    max_iter = _GPU_SYMMETRIC_ITER if spec.symmetric and is_on_gpu else _COARSE_ITER
     # What is unbalanced on the coarse level stays so on the fine one, so it is solved as tightly.
     own = replace(
         spec, form=coarse.geometry.form, backend="dense" if spec.backend == "dense" else "auto", reg_type="KL",
-        tol=max(spec.tol / 3, 1e-5), max_iter=_COARSE_ITER, uniform=False, verbose=False, callback=None,
+        tol=max(spec.tol / 3, 1e-5), max_iter=max_iter, uniform=False, verbose=False, callback=None,
     )  # fmt: skip
     found = solve(Term(own, coarse.a, coarse.b, coarse.reg, term.start, coarse.geometry.tensors), coarse.geometry)
     bridge = select(own.backend, coarse.bridge)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Backend, Gibbs, Iterate, Sweeper
+from torchot._backends.base import Backend, Gibbs, Iterate, Limit, Sweeper
 from torchot._backends.composed import pull_back_by_rows
 from torchot._backends.cuda import kernels, reductions
 from torchot._backends.cuda.costs import (
@@ -21,6 +21,7 @@ from torchot._backends.cuda.costs import (
 from torchot._backends.cuda.kernels import COMPENSATED, DOUBLE, SINGLE, Precision
 from torchot._backends.cuda.runtime import Device
 from torchot._backends.cuda.scratch import Scratch
+from torchot._backends.cuda.solve.run import can_run, run_program
 from torchot._backends.cuda.sweeps import OneReadSweep, SoftminSweep, Sweep, SweepBuffers
 from torchot._backends.native import dense_array, packed_items
 from torchot._backends.sorted import SortedBackend
@@ -31,6 +32,7 @@ from torchot._geometry.matrix import MatrixGeometry
 from torchot._geometry.metrics import Kind
 from torchot._numerics import matmul, memory_budget
 from torchot._penalties import EXACT, L2
+from torchot._program.code import Program
 
 SORTED_POINTS = 16_384
 # With more right-hand sides than this, a product is cheaper as tiles of the plan times cuBLAS.
@@ -133,6 +135,12 @@ class CudaBackend(Backend):
                 matrix = matrix if has_contiguous_rows else packed_items(matrix)
                 return OneReadSweep(StoredCosts(Scratch(self.device), precision, matrix), penalty, columns)
         return SoftminSweep.of_costs(self._lay_out(geometry, precision, gains_only=True, prunes=self.prunes), penalty)
+
+    def runs(self, geometry: Geometry, program: Program) -> bool:
+        return (self._takes_whole(geometry) or isinstance(geometry, GridGeometry)) and can_run(program)
+
+    def run(self, geometry: Geometry, program: Program, inputs: Sequence[Tensor | float], limit: Limit) -> list[Tensor]:
+        return run_program(self, geometry, program, inputs, limit)
 
     def sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int = EXACT) -> Sweeper:
         if isinstance(geometry, GridGeometry):
