@@ -100,7 +100,7 @@ def test_accuracy_anneals_until_the_bounds_meet(dtype, accuracy):
     (lower, upper), exact = result.bounds, solve_sample(x, y).value
     assert result.converged.all() and ((lower <= exact) & (exact <= upper) & (upper - lower <= accuracy)).all()
     close(result.value, (lower + upper) / 2)
-    plan = result.plan.detach()
+    plan = solve_sample(x.detach(), y, accuracy=accuracy).plan  # one that is to be differentiated may be polished
     close(torch.autograd.grad(result.value.sum(), x)[0], 2 * (plan.sum(2, keepdim=True) * x - plan @ y), 1e-4)
 
 

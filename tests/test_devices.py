@@ -53,7 +53,11 @@ def test_a_solve_looks_at_the_device_only_every_few_iterations():
     for max_iter in (8, 40):
         with Watch(answer=1) as watch:  # one item is always still running
             solve(
-                torch.empty(1, 3, 3, device="meta", dtype=torch.float64), reg=1, max_iter=max_iter, check_inputs=False
+                torch.empty(1, 3, 3, device="meta", dtype=torch.float64),
+                reg=1,
+                tol=1e-6,
+                max_iter=max_iter,
+                check_inputs=False,
             )
         reads.append(watch.reads)
     assert reads[1] - reads[0] == 4

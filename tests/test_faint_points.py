@@ -7,7 +7,7 @@ import torch
 from torch.autograd import gradgradcheck
 
 from tests.reference import close
-from torchot import ConvergenceWarning, solve_sample
+from torchot import solve_sample
 
 REG, RHO = 0.1, 1.0
 
@@ -68,18 +68,9 @@ def test_a_far_point_under_a_quadratic_penalty(size):
 
 def test_second_derivatives_of_a_far_group(monkeypatch):
     monkeypatch.setattr("torchot._sharp.review.is_affordable", lambda *_: False)
-    monkeypatch.setattr("torchot._sharp.faint._ACCURACY", 1e-11)
     leaves = [points.requires_grad_() for points in clouds(15, shared=5)]
 
     def function(x, y):
         return solve_sample(x, y, reg=REG, unbalanced=RHO, tol=1e-12).a_to_b
 
     assert gradgradcheck(function, leaves, atol=1e-4, fast_mode=True)
-
-
-def test_faint_points_that_do_not_settle_warn(monkeypatch):
-    monkeypatch.setattr("torchot._sharp.review.is_affordable", lambda *_: False)
-    monkeypatch.setattr("torchot._sharp.review._MOST_SETTLING_ITER", 1)
-    monkeypatch.setattr("torchot._sharp.faint._ACCURACY", -1)
-    with pytest.warns(ConvergenceWarning, match="so little mass"):
-        _ = solve_sample(*clouds(15, shared=5), reg=REG, unbalanced=RHO).a_to_b

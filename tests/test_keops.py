@@ -42,7 +42,10 @@ def test_annealing_compiles_nothing_new(monkeypatch):
     )
     x, y = torch.rand(8, 3), torch.rand(9, 3)
     for reg in (0.002, 0.3):
-        close(*(solve_sample(x, y, reg=reg, unbalanced=1, backend=name).value for name in ("keops", "dense")), 1e-4)
+        close(
+            *(solve_sample(x, y, reg=reg, unbalanced=1, tol=1e-3, backend=name).value for name in ("keops", "dense")),
+            1e-4,
+        )
     assert len(formulas) == 1
 
 

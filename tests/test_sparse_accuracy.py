@@ -160,7 +160,7 @@ def test_a_nan_spoils_only_its_own_item(backend):
 def test_forbidden_pairs_that_leave_no_plan_warn():
     M = torch.tensor([[0.0, math.inf, math.inf], [1.0, math.inf, math.inf], [0.0, 1.0, 2.0]])
     with pytest.warns(torchot.ConvergenceWarning, match="no feasible plan"):
-        assert not solve(M, reg=1, reg_type="L2").converged
+        assert not solve(M, reg=1, reg_type="L2", check_inputs=False).converged
 
 
 def test_rounded_weights_send_nothing_across_a_mask():

@@ -19,6 +19,8 @@ constexpr double kSettledJump = 0.02;
 constexpr double kLargestJump = 0.05;
 constexpr double kLeastCrossing = 0.03;
 constexpr double kLeastTravel = 1e-6;
+constexpr double kBlurCosts = 10;
+constexpr double kLeastDiversity = 1e-3;
 
 double square(double value) { return value * value; }
 
@@ -71,6 +73,8 @@ class Auditor {
     cost_ = item_of<T>(batch, item, n, m);
     has_points_ = batch_points != nullptr;
     if (has_points_) points_ = item_of<T>(*batch_points, item, n, m);
+    const double* const residual = evidence.residual + item * batch.m;
+    far_displacement_ = displacement_by_far_rows(evidence.soft + item * batch.n, evidence.g + item * batch.m, residual);
 
     const bool is_transposed = n < m && n <= kMostCells;
     if (is_transposed) {
@@ -80,12 +84,27 @@ class Auditor {
     }
     read_landmarks();
     split_columns();
-    build_graph(evidence.residual + item * batch.m, is_transposed);
+    build_graph(residual, is_transposed);
     solve_graph();
     write(findings);
   }
 
  private:
+  double displacement_by_far_rows(const double* soft, const double* g, const double* residual) const {
+    double furthest = -kInfinity;
+    for (Index i = 0; i < rows_.size; ++i) {
+      if (rows_.weights[i] > kLeastWeight) furthest = std::max(furthest, soft[i]);
+    }
+    const double point_mass = numbers_.thinning * columns_.sum_of_squares();
+    double displacement = 0;
+    for (Index j = 0; j < columns_.size; ++j) {
+      if (!(columns_.weights[j] > 0)) continue;
+      const double cost = std::min(std::max(g[j] + furthest - kBlurCosts * numbers_.reg, 0.0), numbers_.spread);
+      displacement += square(residual[j]) / std::max(columns_.weights[j], point_mass) * cost;
+    }
+    return displacement;
+  }
+
   // Sets the costs and the normalised plan of a few evenly spaced rows, and from those the sharpness and the travel.
   void read_landmarks() {
     const Index m = columns_.size;
@@ -117,7 +136,10 @@ class Auditor {
     }
     if (mass > 0) sharpness_ /= mass;
     travel_ = std::abs(numbers_.travel);
-    if (measures_travel) travel_ = std::min(travel_, (mass > 0 ? travel / mass : 0) + kLeastTravel * numbers_.reg);
+    if (!measures_travel) return;
+    const double measured = (mass > 0 ? travel / mass : 0) + kLeastTravel * numbers_.reg;
+    const double diversity = 1 - std::max(rows_.sum_of_squares(), columns_.sum_of_squares());
+    travel_ = std::max(diversity, kLeastDiversity) * std::min(travel_, measured);
   }
 
   // The cost from a row's point to the mean of its partners.
@@ -236,7 +258,9 @@ class Auditor {
     const Index k = cells_.count();
     const double point_mass = numbers_.thinning * std::min(rows_.sum_of_squares(), columns_.sum_of_squares());
     const double resolution = std::sqrt(travel_ / (travel_ + numbers_.reg / 2));
-    double crossing = 0, energy = 0, density = 0, displacement = 0, value_gap = 0, drift = 0;
+    double crossing = 0, energy = 0, density = 0, displacement = far_displacement_, value_gap = 0, drift = 0;
+    const double weighted_shifts = std::inner_product(masses_.begin(), masses_.end(), shifts_.begin(), 0.0);
+    const double level = numbers_.leak > kLeastLeak ? 0 : weighted_shifts / std::reduce(masses_.begin(), masses_.end());
     auto add_unsettled = [&](double flow, double carrier, double distance, double certainty) {
       const double own = square(flow) / std::max(carrier, point_mass);
       density += own;
@@ -256,7 +280,8 @@ class Auditor {
       const double shift = std::abs(shifts_[cell]);
       const double leaked = std::max(leak_of(cell) * (shift - 1) - numbers_.rounding * masses_[cell], 0.0);
       add_unsettled(leaked, 0, std::min(numbers_.spread, 2 * shift * numbers_.reg), 1);
-      drift += double(cells_.size_of(cell)) * square(std::min(shift * numbers_.reg, numbers_.spread));
+      const double own_drift = std::min(std::abs(shifts_[cell] - level) * numbers_.reg, numbers_.spread);
+      drift += double(cells_.size_of(cell)) * square(own_drift);
     }
     const double entry_mass = std::min(point_mass, square(numbers_.thinning) * sharpness_ * rows_.sum_of_squares());
     const double plan_norm = std::max(entry_mass, square(numbers_.thinning) / double(rows_.size * columns_.size));
@@ -275,7 +300,7 @@ class Auditor {
   Numbers numbers_{};
   Side rows_, columns_;
   Index landmarks_ = 0;
-  double sharpness_ = 0, travel_ = 0;
+  double sharpness_ = 0, travel_ = 0, far_displacement_ = 0;
   Cells<T> cells_;
   Buffer<T> landmark_costs_, features_, means_, members_, sent_;
   Buffer<double> shares_;

@@ -298,7 +298,8 @@ def _measure_floors(problem, costs, solution, truth, terms):
     for _ in range(2):
         moved = _perturb(problem, truth.groups, rng)
         moved_costs = moved.costs()
-        moved_solution = _solve(moved, moved_costs, solution, np.abs(moved_costs[support] - costs[support]).max())
+        largest_change = np.abs(moved_costs[support] - costs[support]).max(initial=0)
+        moved_solution = _solve(moved, moved_costs, solution, largest_change)
         error = np.maximum(error, moved_solution["error"])
         for name, moved_terms in _outputs(moved, moved_costs, moved_solution)[1].items():
             change = determined_part(problem, truth, name, sum(moved_terms) - truth.outputs[name])

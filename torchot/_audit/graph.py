@@ -13,7 +13,7 @@ across a border and the conductance that carries it are both exact, so the jump 
 Across a gap the conductance may underflow. Each cell therefore also leaks to the ground, by what a relaxed marginal
 would give, or by a trace if both are exact. An imbalance that no edge can carry shows as a huge shift of its cells.
 
-This is an estimate and no bound: an imbalance between two groups inside one cell is not seen.
+This is an estimate and no bound: an imbalance between two groups inside one cell is mostly not seen.
 """
 
 from typing import NamedTuple
@@ -48,6 +48,10 @@ _LARGEST_JUMP = 0.05
 _LEAST_CROSSING = 0.03
 # A displacement below a thousandth of the blur is as good as none. In units of reg.
 LEAST_TRAVEL = 1e-6
+# A partner whose cost is below this many times reg lies within the blur, where the jump speaks for it.
+_BLUR_COSTS = 10
+# The map onto a measure varies no less than this share of its travel, however heavy one of its points is.
+_LEAST_DIVERSITY = 1e-3
 
 
 class _Landmarks(NamedTuple):
@@ -65,7 +69,7 @@ def audit_in_torch(backend: Backend, geometry: Geometry, evidence: Evidence) -> 
         geometry, gibbs = geometry.transposed(), gibbs.transposed()
         row_masses, weights = weights, row_masses
 
-    landmarks = _read_landmarks(backend, geometry, gibbs, row_masses, evidence.travel)
+    landmarks = _read_landmarks(backend, geometry, gibbs, row_masses, weights, evidence.travel)
     features = column_features(backend, geometry, evidence.spread)
     cells = split(features, weights, FEWEST_CELLS, MOST_CELLS, evidence.reach / evidence.spread)
     members = cells.labels[..., None] == torch.arange(cells.size, device=reg.device)
@@ -86,7 +90,9 @@ def audit_in_torch(backend: Backend, geometry: Geometry, evidence: Evidence) -> 
     return _findings(graph, evidence, landmarks, row_masses, weights)
 
 
-def _read_landmarks(backend: Backend, geometry: Geometry, gibbs: Gibbs, masses: Tensor, travel: Tensor) -> _Landmarks:
+def _read_landmarks(
+    backend: Backend, geometry: Geometry, gibbs: Gibbs, masses: Tensor, weights: Tensor, travel: Tensor
+) -> _Landmarks:
     rows, reg = landmark_rows(geometry), gibbs.reg
     exponents = (gibbs.v[:, None] - landmark_costs(backend, geometry)) / reg[..., None]
     shares = exponents.softmax(2).nan_to_num(0)
@@ -98,7 +104,22 @@ def _read_landmarks(backend: Backend, geometry: Geometry, gibbs: Gibbs, masses: 
     metric = geometry.form.metric
     costs = metric.profile(metric.term(matmul(shares, y) - x[:, rows]).sum(2))
     measured = total(importance * costs) + LEAST_TRAVEL * reg
-    return _Landmarks(sharpness, torch.where(travel < 0, torch.minimum(measured, -travel), travel))
+    # Where one point has most of the mass, the map onto its side is nearly constant, and is judged by the rest.
+    diversity = (1 - torch.maximum(total(masses.square()), total(weights.square()))).clamp_min(_LEAST_DIVERSITY)
+    return _Landmarks(sharpness, torch.where(travel < 0, diversity * torch.minimum(measured, -travel), travel))
+
+
+def displacement_by_far_rows(evidence: Evidence) -> Tensor:
+    """The mean squared error of the columns' map, if each residual has to be made up by the furthest row.
+
+    An outlier among the rows is shared by neighbouring columns, which lie in one cell. A small change in their shares
+    moves their images a long way. A pair carries mass only if its cost is about the sum of its potentials, so the
+    largest potential of a row bounds how far off a column's partners are.
+    """
+    furthest = evidence.soft.masked_fill(evidence.row_masses <= LEAST_WEIGHT, -torch.inf).amax(1, keepdim=True)
+    costs = torch.minimum((evidence.g + (furthest - _BLUR_COSTS * evidence.reg)).clamp_min(0), evidence.spread)
+    carriers = torch.maximum(evidence.weights, evidence.thinning * total(evidence.weights.square()))
+    return total(torch.where(evidence.weights > 0, evidence.residual.square() / carriers * costs, 0))
 
 
 class _Graph(NamedTuple):
@@ -135,6 +156,7 @@ def _findings(graph: _Graph, evidence: Evidence, landmarks: _Landmarks, rows: Te
     edge_densities = edge_flows.square() / torch.maximum(conductances, point_mass)
     leak_densities = leaked.square() / point_mass
     displacement = total(edge_densities * edge_distances) + total(leak_densities * leak_distances)
+    displacement = displacement + displacement_by_far_rows(evidence)
     # Below a jump of 1 the entries only need rescaling, and the value is flat to first order.
     value_gap = total(edge_flows * edge_distances * jumps.clamp_max(1).square()) + total(leaked * leak_distances)
 
@@ -143,6 +165,9 @@ def _findings(graph: _Graph, evidence: Evidence, landmarks: _Landmarks, rows: Te
     plan_error = ((total(edge_densities) + total(leak_densities)) * point_mass / squared_plan_norm).sqrt()
 
     sizes = graph.cells.sums(torch.ones_like(columns))
-    drift = (total(sizes * torch.minimum(shifts * reg, spread).square()) / columns.shape[1]).sqrt()
+    # Between exact marginals, a shift of all the cells together changes nothing.
+    level = (evidence.leak == 0) * total(graph.masses * graph.shifts) / total(graph.masses)
+    drifts = torch.minimum((graph.shifts - level).abs() * reg, spread)
+    drift = (total(sizes * drifts.square()) / columns.shape[1]).sqrt()
     sharpness = thinning * landmarks.sharpness
     return Findings(typical_jump, plan_error, displacement, value_gap, landmarks.travel, drift, sharpness)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchot._audit.evidence import Evidence, Findings
-from torchot._audit.graph import audit_in_torch
+from torchot._audit.graph import audit_in_torch, displacement_by_far_rows
 from torchot._audit.partition import points_of
 from torchot._backends.base import Backend
 from torchot._backends.cpu import CpuBackend
@@ -74,7 +74,9 @@ def audit_sample(backend_name: str, geometry: Geometry, evidence: Evidence) -> F
         residual=pick(evidence.residual, columns) * multiplicity,
         thinning=evidence.thinning * _SAMPLE_POINTS / (geometry.n * geometry.m) ** 0.5,
     )
-    return audit(backend, sample, sampled)
+    findings = audit(backend, sample, sampled)
+    # The sample most likely holds none of the outliers.
+    return findings._replace(displacement=findings.displacement + displacement_by_far_rows(evidence))
 
 
 @cache

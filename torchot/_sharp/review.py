@@ -9,14 +9,13 @@ from torch import Tensor
 from torchot._autograd.cost import Cost
 from torchot._sharp.cuts import DenseProblem
 from torchot._sharp.diagnosis import Accuracy, Potentials, diagnose, screen
-from torchot._sharp.faint import settle
+from torchot._sharp.faint import any_faint
 from torchot._sharp.outputs import Polished, is_affordable, polish_items
 from torchot._warnings import warn
 
 # What the reader needs: the potentials of faint points; a plan fit to differentiate; or every entry's logarithm.
 FAINT_POINTS, GRADIENTS, LOGARITHMS = "faint points", "gradients", "logarithms"
 _ACCURACIES = {GRADIENTS: Accuracy(ignored=0.03, final=0.15), LOGARITHMS: Accuracy(ignored=0.0, final=0.003)}
-_MOST_SETTLING_ITER = 2000
 _FEW_PAIRS = 256  # a problem this small is polished in about the time that it would take to diagnose
 
 
@@ -41,20 +40,15 @@ def review(
     """Items that have not ``converged`` are left alone, since their solve has warned already."""
     a, b = weights
     can_polish = dense_problem is not None and is_affordable(a, b)
-    has_faint_points = False
+    has_faint_points = not cost.spec.balanced and any_faint(cost.spec.penalties, at, a, b, converged)
     is_sharp = torch.zeros_like(converged)
-    if not cost.spec.balanced:
-        # Past this many iterations, a polish is the quicker way.
-        max_iter = max(30, min(a.shape[1], b.shape[1]) // 2) if can_polish else _MOST_SETTLING_ITER
-        at, has_faint_points, is_sharp = settle(cost, at, reg, a, b, converged, max_iter)
     if need == LOGARITHMS and can_polish and a.shape[1] * b.shape[1] <= _FEW_PAIRS:
         is_sharp = converged
     elif need == GRADIENTS and not can_polish:
-        is_sharp = is_sharp | (converged & screen(cost, at, reg, a, b))
+        is_sharp = converged & screen(cost, at, reg, a, b)
     elif need != FAINT_POINTS:
         precise = cost.widened() if need == LOGARITHMS else cost
-        at, found = diagnose(precise, at, reg, a, b, converged & ~is_sharp, _ACCURACIES[need], strict=can_polish)
-        is_sharp = is_sharp | found
+        at, is_sharp = diagnose(precise, at, reg, a, b, converged, _ACCURACIES[need], strict=can_polish)
     if not is_sharp.any():
         return Review(at, has_faint_points, None)
     if dense_problem is None or not can_polish:

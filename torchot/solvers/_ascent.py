@@ -151,9 +151,10 @@ class Ascent:
         part = geometry.form.bind(take_cost(geometry.tensors))
         if part.stored is None:
             part.stored = take(geometry.stored)
+        vectors = term.a[items], term.b[items], term.reg[items], term.start[items]
         return replace(
             self,
-            term=Term(term.spec, *map(take, term[1:5]), take_cost(term.tensors)),
+            term=Term(term.spec, *vectors, take_cost(term.tensors)),
             geometry=part,
             measures=Measures(*map(take, self.measures)),
             survey=Survey(*map(take, self.survey)),

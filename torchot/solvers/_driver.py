@@ -226,8 +226,8 @@ def patience(geometry: Geometry, max_iter: int, default_max_iter: int) -> int:
         return max_iter
     # A small problem's sweeps are cheap beside the calls that a correction makes.
     sweeps = min(max(_PATIENT_PAIRS // (geometry.n * geometry.m), _LEAST_PATIENCE), _MOST_PATIENCE)
-    # A method that is known to be slow was chosen for its own sake.
-    return min(sweeps * max(1, default_max_iter // SemiDualSolver._default_max_iter), max_iter)
+    # A method's default max_iter says how much one of its iterations achieves.
+    return min(sweeps * default_max_iter // SemiDualSolver._default_max_iter, max_iter)
 
 
 def may_start_elsewhere(givens: Givens) -> bool:

@@ -40,6 +40,8 @@ _MOST_ROUNDS = 20
 # The gradient in the weights is the potential. These limit its estimated error, and its change in the last round.
 _DRIFT_LIMIT = 0.01
 _CHANGE_LIMIT = 0.02
+# Rounding alone makes a cell that is cut off from the rest seem to drift by up to this many times reg.
+_IDLE_DRIFT = 2e-3
 # Where a typical row has fewer partners than one over this, many points are all but cut off from the rest. Cells
 # cannot see how far off their potentials are, so the whole problem is solved. That is dear on a large side.
 _SHARP_IF_SMALL = 0.15
@@ -88,11 +90,11 @@ def _of_divergence(ascents: Sequence[Ascent]) -> list[Yardstick]:
     )
     if len(selves) == 2:
         return [yardstick] * 3
-    return [yardstick, Yardstick(*(torch.cat([x, x]) if isinstance(x, Tensor) else x for x in yardstick))]
+    return [yardstick, _take(yardstick, torch.arange(len(divergence), device=divergence.device).repeat(2))]
 
 
 def _take(yardstick: Yardstick, items: Tensor) -> Yardstick:
-    return Yardstick(*(field[items] if isinstance(field, Tensor) else field for field in yardstick))
+    return yardstick._replace(value=yardstick.value[items], travel=yardstick.travel[items], reg=yardstick.reg[items])
 
 
 def _deviation(values: Tensor, is_used: Tensor) -> Tensor:
@@ -161,7 +163,9 @@ class _Refinement:
             excess = verdict.excess(findings, yardstick, noise)
             if self.needs_potentials:
                 size = self._size_of_potentials(part, yardstick)
-                uncertainty = torch.maximum(findings.drift / _DRIFT_LIMIT, change / _CHANGE_LIMIT)
+                is_exact = (change == 0) & (not spec.symmetric)
+                drift = findings.drift - is_exact * _IDLE_DRIFT * part.term.reg
+                uncertainty = torch.maximum(drift / _DRIFT_LIMIT, change / _CHANGE_LIMIT)
                 excess = torch.maximum(excess, uncertainty / size)
             return torch.where(is_judged, excess.nan_to_num(math.inf, math.inf), 0)
 
