@@ -156,8 +156,12 @@ def solve_clouds(
     debias: bool = False,
     same: bool = False,
     counts: tuple[Counts, Counts] | None = None,
+    baseline: Tensor | None = None,
 ) -> OTResult:
-    """``same`` promises that both sides are one measure. ``counts`` are the sizes of clouds that come padded."""
+    """``same`` promises that both sides are one measure. ``counts`` are the sizes of clouds that come padded.
+
+    ``baseline`` is that of ``Problem``, for a batch.
+    """
     with agreement(options.process_group) as ranks:
         formula, debias = read_metric(metric), flag("debias", debias)
         rows, columns = read("X_a", X_a, 2, points=True), read("X_b", X_b, 2, points=True)
@@ -193,4 +197,4 @@ def solve_clouds(
     is_plain = debias and formula is not None and ranks.shard is None and not is_transformed()
     if is_plain and x.shape == y.shape and 0 < x.shape[0] * x.shape[1] ** 2 <= _STACKED_PAIRS:
         pairs[1:] = [(both := torch.cat([x, y]), both)]
-    return builder.solve([cost(*pair) for pair in pairs], points)
+    return builder.solve([cost(*pair) for pair in pairs], points, baseline)

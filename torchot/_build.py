@@ -173,7 +173,9 @@ class Builder:
             return form
         return Sharded(form, shard, whole=rows is not None)
 
-    def solve(self, costs: Sequence[TermCost], points: tuple[Tensor, ...] = ()) -> OTResult:
+    def solve(
+        self, costs: Sequence[TermCost], points: tuple[Tensor, ...] = (), baseline: Tensor | None = None
+    ) -> OTResult:
         """``costs`` are from a to b and, to debias, from a to a and from b to b, or both of those as one batch."""
         solver, spec = self.resolve(costs[0].form)
         rows, columns = spec.penalties
@@ -202,7 +204,7 @@ class Builder:
             check, symmetric = spec.check and not symmetric, symmetric and alike
             own = spec.for_term(form, check, symmetric, heard=False)
             terms.append(Term(own, weights, weights, reg, cold, tuple(tensors)))
-        result = solver(Problem(tuple(terms), self.layout, points))
+        result = solver(Problem(tuple(terms), self.layout, points, baseline))
         if self.sides[0].is_empty or self.sides[1].is_empty:
             _drop_stand_ins(result, *[0 if side.is_empty else side.size for side in self.sides])
         return result

@@ -20,9 +20,10 @@ from torchot._options import Options, Unbalanced, read_metric
 from torchot._precision import working_dtype
 from torchot._regularisers import GroupLasso
 from torchot._spec import Callback
-from torchot._transforms import is_transformed
+from torchot._transforms import is_transformed, may_be_differentiated
 from torchot._weights import mass_rounding, read_weights, with_mass
 from torchot.solvers._base import Solver
+from torchot.solvers._refinement import NEAR_COPY
 
 # A point of a pair costs about this many bytes of weights, potentials and solver state.
 _STATE_BYTES = 64
@@ -175,16 +176,21 @@ def pairwise(
 
     with tqdm(total=len(i) + own_count, unit="pair", disable=not flag("verbose", verbose)) as bar:
         solver = _PairSolver(metric, reg, options, bar, ranks.shard)
-        distances = xs.weights.new_zeros(shape).index_put((i, j), solver.values(xs, ys, i.tolist(), j.tolist()))
         if needs_self:
             own_x = solver.own_values(xs)
             own_y = own_x if Ys is None else solver.own_values(ys)
+        if debias:
+            baselines = (own_x[:, None] + own_y) / 2
+            if rows.kind or columns.kind:
+                baselines = (
+                    baselines - (0 if reg is None else reg) / 2 * (total(xs.weights) - total(ys.weights).T).square()
+                )
+            values = solver.divergences(xs, ys, i, j, baselines[i, j])
+        else:
+            values = solver.values(xs, ys, _Pairs(i.tolist(), j.tolist()))
+    distances = xs.weights.new_zeros(shape).index_put((i, j), values)
     if mirrored:
-        distances = distances + distances.T + own_x.diag()
-    if debias:
-        distances = distances - (own_x[:, None] + own_y) / 2
-        if rows.kind or columns.kind:
-            distances = distances + (0 if reg is None else reg) / 2 * (total(xs.weights) - total(ys.weights).T).square()
+        distances = distances + distances.T if debias else distances + distances.T + own_x.diag()
     return distances.to(dtype)
 
 
@@ -192,6 +198,20 @@ def _refuse_parameters(metric: Any, points: Tensor) -> None:
     sample = points[:1, :1].detach().flatten(0, 1)
     if read_metric(metric) is None and metric(sample, sample).requires_grad:
         raise ValueError("with a process_group, pairwise cannot differentiate the parameters of metric; freeze them")
+
+
+class _Pairs(NamedTuple):
+    """Indices of clouds, and what ``solve_clouds`` is to be told of them."""
+
+    i: list[int]
+    j: list[int]
+    baselines: Tensor | None = None
+    same: bool = False
+    debias: bool = False
+
+    def part(self, places: slice) -> "_Pairs":
+        baselines = None if self.baselines is None else self.baselines[places]
+        return self._replace(i=self.i[places], j=self.j[places], baselines=baselines)
 
 
 class _PairSolver(NamedTuple):
@@ -203,11 +223,31 @@ class _PairSolver(NamedTuple):
 
     def own_values(self, clouds: _Collection) -> Tensor:
         members = list(range(len(clouds.counts)))
-        return self.values(clouds, clouds, members, members, same=True)
+        return self.values(clouds, clouds, _Pairs(members, members, same=True))
 
-    def values(self, xs: _Collection, ys: _Collection, i: list[int], j: list[int], same: bool = False) -> Tensor:
+    def divergences(self, xs: _Collection, ys: _Collection, i: Tensor, j: Tensor, baselines: Tensor) -> Tensor:
+        """The values less the ``baselines``, which hold the self terms. The default tol answers for that difference."""
+        pairs = _Pairs(i.tolist(), j.tolist())
+        has_reg = isinstance(self.reg, Tensor) or bool(self.reg)
+        spec = self.options.resolve(Matrix(), xs.result_dtype, False, has_reg)[1]
+        if not (has_reg and spec.entropic and spec.has_default_tol):
+            return self.values(xs, ys, pairs) - baselines
+        # A baseline says how small a balanced value and its gradient in the points are, and no more.
+        is_plain = spec.reg_type == "KL" and spec.balanced and not may_be_differentiated([xs.weights, ys.weights])
+        if is_transformed() or not is_plain:
+            return self.values(xs, ys, pairs._replace(debias=True))
+        divergences = self.values(xs, ys, pairs._replace(baselines=baselines.detach()[:, None])) - baselines
+        is_near = divergences < NEAR_COPY * self.reg * total(xs.weights)[i, 0]
+        near = is_near.nonzero()[:, 0].cpu()
+        if not len(near):
+            return divergences
+        self.bar.total += len(near)
+        again = self.values(xs, ys, _Pairs(i[near].tolist(), j[near].tolist(), debias=True))
+        return divergences.index_put((near,), again)
+
+    def values(self, xs: _Collection, ys: _Collection, pairs: _Pairs) -> Tensor:
         if self.shard is None:
-            return self._own_share(xs, ys, i, j, same)
+            return self._own_share(xs, ys, pairs)
         own = slice(dist.get_rank(self.shard.group), None, dist.get_world_size(self.shard.group))
         # One node for all that is shared: every rank then sums the same gradients in the same order.
         reg = self.reg if isinstance(self.reg, Tensor) else xs.weights.new_zeros(())
@@ -218,28 +258,32 @@ class _PairSolver(NamedTuple):
             new.view_as(old).to(old.dtype) if old.requires_grad else old for new, old in zip(pieces, parts, strict=True)
         )
         solver = self._replace(reg=reg) if isinstance(self.reg, Tensor) else self
-        values = shared[:0].sum() + xs.weights.new_zeros(len(i))  # a rank without pairs still joins in backward
+        values = shared[:0].sum() + xs.weights.new_zeros(len(pairs.i))  # a rank without pairs still joins in backward
         with agreement(self.shard.group):
             values[own] = solver._own_share(
-                xs._replace(points=x, weights=a), ys._replace(points=y, weights=b), i[own], j[own], same
+                xs._replace(points=x, weights=a), ys._replace(points=y, weights=b), pairs.part(own)
             )
-        self.bar.update(len(i) - len(i[own]))
+        self.bar.update(len(pairs.i) - len(pairs.i[own]))
         return self.shard.sum(values)
 
-    def _own_share(self, xs: _Collection, ys: _Collection, i: list[int], j: list[int], same: bool) -> Tensor:
+    def _own_share(self, xs: _Collection, ys: _Collection, pairs: _Pairs) -> Tensor:
         def solve_chunk(chunk: slice) -> Tensor:
-            (x, a), (y, b) = xs.take(i[chunk]), ys.take(j[chunk])
-            return solve_clouds(x, y, a, b, self.metric, self.reg, self.options, same=same)._wide_value[:, 0]
+            i, j, baselines, same, debias = pairs.part(chunk)
+            (x, a), (y, b) = xs.take(i), ys.take(j)
+            result = solve_clouds(
+                x, y, a, b, self.metric, self.reg, self.options, debias=debias, same=same, baseline=baselines
+            )
+            return result._wide_value[:, 0]
 
         (n, dim), m = xs.points.shape[1:], ys.points.shape[1]
         pair_bytes = (n + m) * (_STATE_BYTES + 2 * dim * xs.points.element_size())
         has_formula = read_metric(self.metric) is not None and dim <= LOW_DIMENSION
         if not has_formula or self.options.backend == "dense" or self.options.method == "admm":
             pair_bytes += n * m * xs.points.element_size()  # the costs may be stored
-        size = max(1, memory_budget() // _KEPT_CHUNKS // pair_bytes)
-        repeats = torch.is_grad_enabled() and len(i) > _KEPT_CHUNKS * size and not is_transformed()
+        size = max(1, memory_budget() // _KEPT_CHUNKS // (3 * pair_bytes if pairs.debias else pair_bytes))
+        repeats = torch.is_grad_enabled() and len(pairs.i) > _KEPT_CHUNKS * size and not is_transformed()
         values = [xs.weights.new_zeros(0)]
-        for start in range(0, len(i), size):
+        for start in range(0, len(pairs.i), size):
             chunk = slice(start, start + size)
             if repeats:
                 from torch.utils.checkpoint import checkpoint

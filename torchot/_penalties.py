@@ -19,6 +19,10 @@ TINY = 1e-30
 _VANISHING = 100
 # Float64 rounds a larger exponent by about 1 or more, so such a cost can only mean that the pair is forbidden.
 _LARGEST_EXPONENT = 1e15
+# A sweep adds masses up as they are, so it is not asked to resolve a plan that is lighter than this share of a.
+# Such a plan is finished in the log domain, by ``settle_light_points``.
+LEAST_MASS = 1e-9
+_LIGHT_PLAN = 1e-4
 
 
 class Penalty(NamedTuple):
@@ -113,3 +117,14 @@ class Penalty(NamedTuple):
             return torch.where(weights == 0, 0, logs.exp())
         ones = torch.ones_like(weights)
         return self.log_ratio(reg / 2 + self.rho * (1 - weights), ones, reg).exp()
+
+
+def least_mass(column_penalty: Penalty, reg: Tensor) -> Tensor | float:
+    """The least mass that the error of an unbalanced plan is divided by, for rows of mass 1.
+
+    Under L2 a column asks for b − g / ρ, which rounding cannot bring near a tiny mass. Nor need it: an error of
+    tol · reg / ρ moves g by tol · reg, and so changes the plan by no more than tol of itself.
+    """
+    if column_penalty.kind == L2:
+        return (reg / column_penalty.rho).clamp_max(_LIGHT_PLAN).clamp_min(LEAST_MASS)
+    return LEAST_MASS

@@ -90,8 +90,13 @@ class Layout(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """``terms`` holds the transport from a to b and, with ``debias``, each measure's to itself, or both in one."""
+    """``terms`` holds the transport from a to b and, with ``debias``, each measure's to itself, or both in one.
+
+    A caller that debiases a single term by itself gives what it will subtract as the ``baseline``, (batch, 1). The
+    accuracy of the default tol then refers to the difference.
+    """
 
     terms: tuple[Term, ...]
     layout: Layout
     points: tuple[Tensor, ...] = ()
+    baseline: Tensor | None = None

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchot._audit.verdict import is_negative_by_rounding
 from torchot._backends.select import NAMES
 from torchot._couplings.base import Coupling
 from torchot._couplings.kinds import coupling_of
@@ -54,9 +55,13 @@ class OTResult:
             else:
                 own = couplings[1].get("value") + couplings[2].get("value")
                 settled = solutions[1].converged, solutions[2].converged
+            cross = value.detach()
             value, converged = value.sub(own, alpha=0.5), converged & settled[0] & settled[1]
             if not term.spec.balanced:
                 value = value + term.reg / 2 * (total(term.a) - total(term.b)).square()
+            if term.spec.has_default_tol:
+                is_rounding = is_negative_by_rounding(value.detach(), cross, problem.layout.dtype)
+                value = value - value.detach() * is_rounding
         self._adopt(Problem(problem.terms[:1], problem.layout, problem.points), solutions[0], value, converged)
         self._wide_value = value
 

@@ -3,7 +3,10 @@
 These formulas use arithmetic alone, so that they serve numbers on the short way and tensors on the general one.
 """
 
+import math
 from typing import Any, NamedTuple
+
+import torch
 
 from torchot._audit.evidence import Findings
 from torchot._audit.graph import LEAST_TRAVEL
@@ -33,7 +36,7 @@ class Yardstick(NamedTuple):
     reg: Any
     judges_plan: bool  # whether the gradient in the costs is read, which is the plan itself
     judges_map: bool  # whether the gradient in the points is
-    is_divergence: bool = False
+    potentials: Any = math.inf  # how much the gradient in the weights varies, if that may be read
 
     def reach(self, error: Any) -> Any:
         """At most half the marginal error hides inside cells. This holds its cost to 2 % of the value."""
@@ -60,7 +63,12 @@ def yardstick_of_divergence(divergence: Any, reg: Any, spread: Any, *, input_eps
     """
     floor = (_INPUT_ROUNDINGS * input_eps) ** 2 * spread + 2 * _least_value(wide_noise, reg)
     size = abs(divergence) + floor
-    return Yardstick(size, size, reg, judges_plan=False, judges_map=True, is_divergence=True)
+    return Yardstick(size, size, reg, judges_plan=False, judges_map=True)
+
+
+def is_negative_by_rounding(divergence: Any, cross_value: Any, dtype: torch.dtype) -> Any:
+    """Whether a divergence should read 0, so that its root or logarithm is no NaN. Some costs give a true minus."""
+    return (divergence < 0) & (divergence > -(torch.finfo(dtype).eps + 1e-13) * abs(cross_value))
 
 
 def _least_value(noise: Any, reg: Any) -> Any:

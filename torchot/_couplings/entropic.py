@@ -23,6 +23,7 @@ from torchot._penalties import TINY
 from torchot._problem import Solution, Term, term_of
 from torchot._sharp.cuts import DenseProblem
 from torchot._sharp.diagnosis import Potentials
+from torchot._sharp.light_points import has_slight_weights, settle_slight_weights
 from torchot._sharp.outputs import Reader, read_average, read_log_plan, read_plan, read_polished, read_product
 from torchot._sharp.review import FAINT_POINTS, GRADIENTS, LOGARITHMS, Review, review
 from torchot._sharp.weights import split_weights
@@ -129,7 +130,7 @@ def _reviewed(spec: Spec, output: str, need: str, side: int | None, count: int, 
 class Entropic(Coupling):
     def __init__(self, term: Term, solution: Solution) -> None:
         super().__init__(term, solution)
-        self._reviews: dict[tuple[str, bool], Review] = {}
+        self._reviews: dict[tuple[str, bool, bool], Review] = {}
 
     def _attached(self) -> _Attached:
         cost, reg, (a, b), solution = self.cost, self.term.reg, self.term.weights(), self.solution
@@ -152,23 +153,31 @@ class Entropic(Coupling):
             rounding = rounding + (came_narrow[0] | came_narrow[1]) * (torch.finfo(torch.float32).eps / 2)
         return DenseProblem(costs, term.reg, a, b, rounding, term.spec.penalties)
 
-    def _review(self, need: str, *, may_polish: bool) -> Review:
-        if (need, may_polish) not in self._reviews:
+    @property
+    def _may_have_slight_weights(self) -> bool:
+        return self.term.spec.has_default_tol and not self.term.spec.uniform
+
+    def _review(self, need: str, *, may_polish: bool, is_map: bool) -> Review:
+        key = need, may_polish, is_map
+        if key not in self._reviews:
             solution, reg = self.solution, self.term.reg
             with torch.no_grad():
                 weights = self.term.weights()
+                if is_map and has_slight_weights(*weights):
+                    solution = settle_slight_weights(self.term, *self.cost.widened().open(), solution)
                 f, g = solved_potentials(self.cost, solution.f, solution.g, solution.shift, reg, *weights)
             dense_problem = self._dense_problem if may_polish else None
-            self._reviews[need, may_polish] = review(
+            self._reviews[key] = review(
                 need, self.cost, Potentials(f, g, solution.shift), weights, reg, solution.converged[:, 0], dense_problem
             )
-        return self._reviews[need, may_polish]
+        return self._reviews[key]
 
     def read_reviewed(self, output: str, need: str, side: int | None, *arguments: Tensor) -> Tensor:
         """An output, from potentials that are as good as it needs. This reads values, so it runs only eagerly."""
         from_potentials, from_polished = _READERS[output]
         keywords = {} if side is None else {"side": side}
-        potentials, has_faint_points, polished = self._review(need, may_polish=from_polished is not None)
+        is_map = output == "average" and self._may_have_slight_weights
+        potentials, has_faint_points, polished = self._review(need, may_polish=from_polished is not None, is_map=is_map)
         if polished is not None and from_polished is not None:
             sharp = read_polished(partial(from_polished, **keywords), self._dense_problem(), polished, *arguments)
             if side is None and isinstance(self.term.spec.form, Sharded):
@@ -235,7 +244,8 @@ class Entropic(Coupling):
     def average(self, side: int, vectors: Tensor) -> Tensor:
         if not self.is_constant:
             return self._read("average", GRADIENTS, side, vectors)
-        return self._read("average", None if self.term.spec.balanced else FAINT_POINTS, side, vectors)
+        may_be_faint = self._may_have_slight_weights or not self.term.spec.balanced
+        return self._read("average", FAINT_POINTS if may_be_faint else None, side, vectors)
 
     def bounds(self) -> Sequence[Tensor]:
         tensors = (*self.term.weights(), self.solution.f, self.solution.g, self.term.reg, *self.cost.operands)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, from_numpy
 from torch.autograd import forward_ad
 
+from torchot._audit.verdict import is_negative_by_rounding
 from torchot._backends.cpu import CpuBackend
 from torchot._backends.select import host_kernels
 from torchot._checks import MASS_TOLERANCE
@@ -85,7 +86,10 @@ def solve_directly(
     if tracked and cross.pull is None:
         problem, solution = assemble()
         return OTResult(problem, [solution])
-    value = from_numpy(np.array(sum(share.factor * share.outcome.value for share in shares), KINDS[dtype]))
+    number = sum(share.factor * share.outcome.value for share in shares)
+    if debias and methods[0].spec.has_default_tol and is_negative_by_rounding(number, cross.value, dtype):
+        number = 0.0
+    value = from_numpy(np.array(number, KINDS[dtype]))
     if tracked:
         value = attach_gradient(value, form, shares, partial(_general_value, partial(describe, debias)), tensors)
     return OTResult._deferred(value, _LAYOUTS[dtype], tensors[0], assemble, None if tracked else cross.plan)

@@ -1,6 +1,6 @@
 """Faint points: those that a relaxed marginal leaves with almost none of their weight.
 
-The solve has settled their potentials (``solvers/_light_points.py``). Their exponents are large and their masses may
+The solve has settled their potentials (``light_points``). Their exponents are large and their masses may
 underflow, so what depends on them is read in float64, and differentiated in a form that does not depend on scale.
 """
 

@@ -58,10 +58,12 @@ class Solver(torch.nn.Module):
     def _solve(self, term: Term, backend: Backend, geometry: Geometry) -> Solution:
         raise NotImplementedError
 
-    def _solve_terms(self, jobs: Sequence[Job], *, needs_potentials: bool) -> list[Solution]:
+    def _solve_terms(
+        self, jobs: Sequence[Job], *, needs_potentials: bool, baseline: Tensor | None = None
+    ) -> list[Solution]:
         """Solves one transport, or the terms of a divergence, whose accuracy depends on their difference.
 
-        ``needs_potentials`` says that a gradient in the weights may be asked for.
+        ``needs_potentials`` says that a gradient in the weights may be asked for. ``baseline`` is that of ``Problem``.
         """
         return [self._solve(*job) for job in jobs]
 
@@ -74,6 +76,8 @@ class Solver(torch.nn.Module):
         self._refuse(terms[0].spec)
         operands = [operand for term in terms for operand in term.operands]
         counts = [len(term.operands) for term in terms]
+        if problem.baseline is not None:
+            operands.append(problem.baseline)
         if torch.compiler.is_compiling():
             from torchot._compile import call_unread
 
@@ -147,7 +151,11 @@ def _prepare(term: Term) -> tuple[Job, Tensor | None]:
 def solve_terms(
     spec: Spec, self_specs: Sequence[Spec], counts: Sequence[int], needs_potentials: bool, *operands: Tensor
 ) -> Sequence[Tensor]:
-    """Takes the operands of all terms in a row, ``counts`` of each, and gives the fields of all solutions in a row."""
+    """Gives the fields of all solutions in a row.
+
+    It takes the operands of all terms in a row, ``counts`` of each, and then the problem's baseline if it has one.
+    """
+    baseline = operands[-1] if len(operands) > sum(counts) else None
     solver = solver_from_plain(spec.solver)
     with no_autocast(operands[0].device):
         jobs, kept = zip(*map(_prepare, _split_terms([spec, *self_specs], counts, operands)), strict=True)
@@ -157,7 +165,7 @@ def solve_terms(
         elif spec.accuracy is not None:
             solutions = [anneal(solver._solve, *job) for job in jobs]
         else:
-            solutions = solver._solve_terms(jobs, needs_potentials=needs_potentials)
+            solutions = solver._solve_terms(jobs, needs_potentials=needs_potentials, baseline=baseline)
     solutions = [
         own if costs is None else own._replace(stored=costs) for own, costs in zip(solutions, kept, strict=True)
     ]

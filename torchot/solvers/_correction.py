@@ -23,6 +23,10 @@ from torchot._numerics import matmul, total, weighted
 from torchot._penalties import EXACT, Penalty
 
 _COOLING = 0.25
+# Groups that exchange no mass keep an arbitrary part of the shifts that a hot stage gave them, which costs their
+# potentials digits. So gaps far wider than this many times reg, such as a mask's, are opened only if an error remains.
+_FIRST_HEAT = 1e5
+_ROUNDED_ERROR = 1e-10
 # From a good start Newton's method needs three or four steps. If this many do not do, a bridge is missing.
 _WARM_STEPS = 6
 _STAGE_STEPS = 15
@@ -135,19 +139,23 @@ class _CellProblem:
         start = self._evaluate(torch.zeros_like(self.weights), self.reg)
         everything = torch.ones_like(self.reg, dtype=torch.bool)
         point, is_left = self._climb(start, self.reg, tol, everything, _WARM_STEPS, stops_at_gaps=True)
-        if is_left.any():
-            annealed = torch.where(is_left, self._anneal(is_left, tol), point.shifts)
-            point, _ = self._climb(self._evaluate(annealed, self.reg), self.reg, tol, is_left, _FINAL_STEPS)
+        whole = torch.maximum(_COOLING * self.spread, self.reg)
+        for hottest in (torch.minimum(whole, _FIRST_HEAT * self.reg), whole):
+            if not is_left.any():
+                break
+            annealed = torch.where(is_left, self._anneal(is_left, tol, hottest), point.shifts)
+            point, is_left = self._climb(self._evaluate(annealed, self.reg), self.reg, tol, is_left, _FINAL_STEPS)
+            is_left = is_left & (hottest < whole) & (point.error > _ROUNDED_ERROR)
         has_risen = point.objective >= start.objective - self._slack(start)
         return self._potential(torch.where(has_risen, point.shifts, 0))
 
-    def _anneal(self, items: Tensor, tol: Tensor) -> Tensor:
+    def _anneal(self, items: Tensor, tol: Tensor, hottest: Tensor) -> Tensor:
         """The shifts to start from at the true reg.
 
         Once the same entries carry the flows, the potentials are nearly linear in the temperature. So each stage
         starts on the line through the two before it.
         """
-        temperature = torch.where(items, torch.maximum(_COOLING * self.spread, self.reg), self.reg)
+        temperature = torch.where(items, hottest, self.reg)
         shifts = torch.zeros_like(self.weights)
         last_shifts, last_temperature = shifts, torch.full_like(temperature, math.inf)
         while (is_hot := temperature > self.reg).any():

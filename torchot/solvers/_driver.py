@@ -19,10 +19,10 @@ from torchot._geometry.sharded import ShardedGeometry
 from torchot._numerics import wide_dtype
 from torchot._problem import Solution, Term
 from torchot._program.code import Program
+from torchot._sharp.light_points import settle_light_points
 from torchot._spec import Spec
 from torchot.solvers._ascent import Ascent, measures_of, true_value
 from torchot.solvers._base import Job, Solver, solver_from_plain
-from torchot.solvers._light_points import settle_light_points
 from torchot.solvers._loops import record, run_in_torch
 from torchot.solvers._multiscale import coarse_start
 from torchot.solvers._objectives import QUADRATIC, Family, Measures, Relaxed
@@ -73,7 +73,9 @@ class SemiDualSolver(Solver):
     def _solve(self, term: Term, backend: Backend, geometry: Geometry) -> Solution:
         return self._solve_terms([Job(term, backend, geometry)], needs_potentials=False)[0]
 
-    def _solve_terms(self, jobs: Sequence[Job], *, needs_potentials: bool) -> list[Solution]:
+    def _solve_terms(
+        self, jobs: Sequence[Job], *, needs_potentials: bool, baseline: Tensor | None = None
+    ) -> list[Solution]:
         spec = jobs[0].term.spec
         max_iter = spec.max_iter or self._default_max_iter
         if not spec.entropic:
@@ -86,7 +88,7 @@ class SemiDualSolver(Solver):
             start = _start_from_self_term(ascents) if is_audited and ascents else None
             ascents.insert(0, self._ascend(jobs[0], watches, is_audited, start))
             if is_audited:
-                verdicts = refine(ascents, needs_potentials=needs_potentials)
+                verdicts = refine(ascents, needs_potentials=needs_potentials, baseline=baseline)
             else:
                 verdicts = [ascent.state.converged.bool() for ascent in ascents]
         return [_conclude(ascent, converged) for ascent, converged in zip(ascents, verdicts, strict=True)]

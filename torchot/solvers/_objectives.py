@@ -10,14 +10,10 @@ import torch
 from torch import Tensor
 
 from torchot._numerics import total
-from torchot._penalties import EXACT, KL, L2, MOST_MASS, TINY, Penalty
+from torchot._penalties import EXACT, KL, L2, MOST_MASS, TINY, Penalty, least_mass
 
 # A column that receives almost nothing moves by at most −log of this, in units of reg.
 _LEAST_RATIO = 1e-6
-# A sweep adds masses up as they are, so it is not asked to resolve a plan that is lighter than this share of a.
-# Such a plan is finished in the log domain, by ``settle_light_points``.
-LEAST_MASS = 1e-9
-_LIGHT_PLAN = 1e-4
 
 # The kinds of the two penalties for an entropic problem, or one of the names below.
 Family = tuple[int, int] | str
@@ -50,17 +46,6 @@ class Slope(NamedTuple):
 def _entropic_diagonal(slope: Slope, reg: Tensor) -> Tensor:
     """The plain step is about this times the gradient, but for its translation."""
     return reg / (torch.maximum(slope.columns + slope.gradient, slope.columns) + TINY)
-
-
-def least_mass(column_penalty: Penalty, reg: Tensor) -> Tensor | float:
-    """The least mass that the error of an unbalanced plan is divided by, for rows of mass 1.
-
-    Under L2 a column asks for b − g / ρ, which rounding cannot bring near a tiny mass. Nor need it: an error of
-    tol · reg / ρ moves g by tol · reg, and so changes the plan by no more than tol of itself.
-    """
-    if column_penalty.kind == L2:
-        return (reg / column_penalty.rho).clamp_max(_LIGHT_PLAN).clamp_min(LEAST_MASS)
-    return LEAST_MASS
 
 
 class Balanced:

@@ -18,10 +18,9 @@ from torchot._audit.verdict import Yardstick
 from torchot._backends.select import select
 from torchot._geometry.sharded import ShardedGeometry
 from torchot._numerics import device_memory, total, wide_dtype
-from torchot._penalties import EXACT
+from torchot._penalties import EXACT, LEAST_MASS
 from torchot.solvers._ascent import Ascent
 from torchot.solvers._correction import Marginal, corrected_potential
-from torchot.solvers._objectives import LEAST_MASS
 
 # The cells of an item's first corrections. Each later one has as many as the last here, or one for each point.
 _CELLS = (24, 24, 48, 96, 192, 384)
@@ -47,19 +46,33 @@ _IDLE_DRIFT = 2e-3
 _SHARP_IF_SMALL = 0.15
 _SHARP_IF_LARGE = 0.4
 _LARGE_SIDE = 512
+# A displacement d changes a potential by 2d over the length of the blur. Below this share of that, for the least d
+# that the inputs can hold, a potential is constant but for rounding.
+_LEAST_VARIATION = 0.3
+# A shift d of a uniform measure on a line of length L gives the potential a variance of d²·L² / 3.
+_SLOPE_FACTOR = 3
+# Below this many times reg, a divergence needs more of its self terms than they give when solved by themselves. So a
+# caller that brings a baseline solves such items again, with all their terms together.
+NEAR_COPY = 0.05
 
 
-def refine(ascents: Sequence[Ascent], *, needs_potentials: bool) -> list[Tensor]:
+def refine(ascents: Sequence[Ascent], *, needs_potentials: bool, baseline: Tensor | None = None) -> list[Tensor]:
     """Takes one transport, or the terms of a divergence. Returns which items of each keep the promise."""
     refinements = [_Refinement(ascent, needs_potentials) for ascent in ascents]
     while True:
-        yardsticks = _of_divergence(ascents) if len(ascents) > 1 else [_of_transport(ascents[0])]
+        if baseline is not None:
+            least = NEAR_COPY * ascents[0].term.reg * ascents[0].measures.mass_a
+            yardsticks = [_of_difference(ascents[0], (ascents[0].value() - baseline).clamp_min(least))]
+        elif len(ascents) > 1:
+            yardsticks = _of_divergence(ascents, needs_potentials)
+        else:
+            yardsticks = [_of_transport(ascents[0], needs_potentials)]
         have_moved = [own.advance(yardstick) for own, yardstick in zip(refinements, yardsticks, strict=True)]
         if not any(have_moved):
             return [own.has_passed for own in refinements]
 
 
-def _of_transport(ascent: Ascent) -> Yardstick:
+def _of_transport(ascent: Ascent, needs_potentials: bool) -> Yardstick:
     term, value = ascent.term, ascent.value()
     if term.spec.reg_type == "entropy" and term.spec.balanced:
         value = value + term.reg * (total(torch.xlogy(term.a, term.a)) + total(torch.xlogy(term.b, term.b)))
@@ -67,7 +80,31 @@ def _of_transport(ascent: Ascent) -> Yardstick:
     if not term.spec.balanced:
         mass = mass * total(ascent.row_masses()).clamp_min(LEAST_MASS)
     form = getattr(term.spec.form, "inner", term.spec.form)
-    return verdict.yardstick_of_transport(form, value / mass, term.reg, ascent.noise)
+    yardstick = verdict.yardstick_of_transport(form, value / mass, term.reg, ascent.noise)
+    if not needs_potentials:
+        return yardstick
+    return yardstick._replace(potentials=_variation(ascent, *ascent.potentials()).clamp_min(1e-3 * term.reg))
+
+
+def _variation(ascent: Ascent, f: Tensor, g: Tensor) -> Tensor:
+    """How much the less varied of two potentials differs from point to point."""
+    return torch.minimum(_deviation(f, ascent.measures.a > 0), _deviation(g, ascent.measures.b > 0))
+
+
+def _with_own_potentials(yardstick: Yardstick, cross: Ascent, selves: Sequence[Ascent]) -> Yardstick:
+    """Measures a divergence's gradients by its potentials, which are those of the cross term less the self terms'."""
+    own = [torch.add(*ascent.potentials()) / 2 for ascent in selves]
+    own_f, own_g = own if len(own) == 2 else own[0].chunk(2)
+    f, g = cross.potentials()
+    least = _of_difference(cross, torch.zeros_like(yardstick.value)).value
+    size = _variation(cross, f - own_f, g - own_g)
+    yardstick = yardstick._replace(potentials=size + _LEAST_VARIATION * (least * yardstick.reg).sqrt())
+    if cross.term.spec.balanced:
+        return yardstick
+    # Mass that is made or destroyed adds to the value and moves no point. What moves them is the slope of the
+    # potential, which is at least its variation over the width of the clouds.
+    travel = _SLOPE_FACTOR * size.square() / (cross.survey.spread + yardstick.reg) + least
+    return yardstick._replace(travel=torch.minimum(travel, yardstick.travel))
 
 
 def own_terms(values: Sequence[Tensor]) -> Tensor:
@@ -75,26 +112,38 @@ def own_terms(values: Sequence[Tensor]) -> Tensor:
     return (values[0].unflatten(0, (2, -1)).sum(0) if len(values) == 1 else values[0] + values[1]) / 2
 
 
-def _of_divergence(ascents: Sequence[Ascent]) -> list[Yardstick]:
-    cross, *selves = ascents
-    term, measures = cross.term, cross.measures
-    divergence = cross.value() - own_terms([own.value() for own in selves])
-    if not term.spec.balanced:
-        divergence = divergence + term.reg / 2 * (measures.mass_a - measures.mass_b) ** 2
-    yardstick = verdict.yardstick_of_divergence(
-        divergence / measures.mass_a,
+def _of_difference(cross: Ascent, divergence: Tensor) -> Yardstick:
+    term = cross.term
+    return verdict.yardstick_of_divergence(
+        divergence / cross.measures.mass_a,
         term.reg,
         cross.survey.spread,
         input_eps=torch.finfo(term.tensors[0].dtype).eps,
         wide_noise=cross.noise * torch.finfo(wide_dtype(term.reg.device)).eps / cross.eps,
     )
+
+
+def _of_divergence(ascents: Sequence[Ascent], needs_potentials: bool) -> list[Yardstick]:
+    cross, *selves = ascents
+    term, measures = cross.term, cross.measures
+    divergence = cross.value() - own_terms([own.value() for own in selves])
+    if not term.spec.balanced:
+        divergence = divergence + term.reg / 2 * (measures.mass_a - measures.mass_b) ** 2
+    yardstick = _of_difference(cross, divergence)
+    if needs_potentials or not term.spec.balanced:
+        yardstick = _with_own_potentials(yardstick, cross, selves)
     if len(selves) == 2:
         return [yardstick] * 3
     return [yardstick, _take(yardstick, torch.arange(len(divergence), device=divergence.device).repeat(2))]
 
 
 def _take(yardstick: Yardstick, items: Tensor) -> Yardstick:
-    return yardstick._replace(value=yardstick.value[items], travel=yardstick.travel[items], reg=yardstick.reg[items])
+    return Yardstick._make(field[items] if isinstance(field, Tensor) else field for field in yardstick)
+
+
+def _sizes(yardstick: Yardstick) -> Tensor:
+    """(batch, 3): what the errors of the value, and of the gradients in the points and weights, are measured by."""
+    return torch.cat([yardstick.value, yardstick.travel.abs(), yardstick.potentials + 0 * yardstick.value], 1)
 
 
 def _deviation(values: Tensor, is_used: Tensor) -> Tensor:
@@ -113,7 +162,7 @@ class _Refinement:
         error = ascent.state.error
         self.has_passed = torch.zeros_like(error, dtype=torch.bool)
         self.is_open = error >= 0  # neither passed nor given up
-        self.judged_value = torch.zeros_like(error)
+        self.judged_sizes = error.new_zeros(len(error), 3)
         self.change = torch.full_like(error, 0 if ascent.term.spec.symmetric else math.inf)
         self.rounds = 0
         self.corrections = 0
@@ -122,7 +171,8 @@ class _Refinement:
     def advance(self, yardstick: Yardstick) -> bool:
         """One audit, and one round of work on the items that fail it. False if nothing was left to do."""
         # A divergence that turns out much smaller than it seemed needs all its terms more exactly.
-        is_due = self.is_open | (self.has_passed & (yardstick.value < self.judged_value / 2))
+        has_shrunk = (_sizes(yardstick) < self.judged_sizes / 2).any(1, keepdim=True)
+        is_due = self.is_open | (self.has_passed & has_shrunk)
         items = is_due.nonzero()[:, 0]
         if not len(items):
             return False
@@ -134,7 +184,7 @@ class _Refinement:
         findings, excess = self._judge(part, yardstick, self.change[items], meets_tol)
         passes = meets_tol & (excess <= 1)
         self.has_passed[items] = passes
-        self.judged_value[items] = yardstick.value
+        self.judged_sizes[items] = _sizes(yardstick)
         goes_on = ~passes & (state.n_iter < part.max_iter) & (state.error >= 0)
         # Rounding in the widest type that hides the tolerance itself leaves nothing to try.
         goes_on &= (state.noise < part.term.spec.tol / 2) | (not part.is_wide)
@@ -162,11 +212,10 @@ class _Refinement:
         def excess_of(findings: Findings) -> Tensor:
             excess = verdict.excess(findings, yardstick, noise)
             if self.needs_potentials:
-                size = self._size_of_potentials(part, yardstick)
                 is_exact = (change == 0) & (not spec.symmetric)
                 drift = findings.drift - is_exact * _IDLE_DRIFT * part.term.reg
                 uncertainty = torch.maximum(drift / _DRIFT_LIMIT, change / _CHANGE_LIMIT)
-                excess = torch.maximum(excess, uncertainty / size)
+                excess = torch.maximum(excess, uncertainty / yardstick.potentials)
             return torch.where(is_judged, excess.nan_to_num(math.inf, math.inf), 0)
 
         if spec.symmetric:
@@ -188,15 +237,6 @@ class _Refinement:
                 return findings, excess
         findings = audit(part.backend, geometry, evidence)
         return findings, torch.minimum(excess, excess_of(findings))
-
-    def _size_of_potentials(self, part: Ascent, yardstick: Yardstick) -> Tensor:
-        """A lower estimate of how much the gradient in the weights varies from point to point."""
-        reg = part.term.reg
-        if yardstick.is_divergence:  # a displacement d changes the potential by at least 2d over the length of the blur
-            return (yardstick.value * reg).sqrt()
-        f, g = part.potentials()
-        size = torch.minimum(_deviation(f, part.measures.a > 0), _deviation(g, part.measures.b > 0))
-        return size.clamp_min(1e-3 * reg)
 
     def _improve(self, part: Ascent, yardstick: Yardstick, findings: Findings, excess: Tensor) -> Tensor:
         """Returns how far the potential moved, or zero if it is now exact."""

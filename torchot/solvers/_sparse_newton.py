@@ -16,11 +16,10 @@ from torch import Tensor
 
 from torchot._backends.base import Backend
 from torchot._geometry.base import Geometry
-from torchot._penalties import EXACT
+from torchot._penalties import EXACT, LEAST_MASS
 from torchot._problem import Term
 from torchot.solvers._candidates import Candidates
 from torchot.solvers._components import Components, Shift, shift_components
-from torchot.solvers._objectives import LEAST_MASS
 from torchot.solvers._sparse_dual import Array, Edges, SparseDual, sums_by
 
 # Each point's marginal is brought within this share of tol, relative to its own mass. Once the support is right that

@@ -1,4 +1,4 @@
-"""Finishes an unbalanced entropic solve at the points that move too little mass for its error to see.
+"""Finishes an entropic solve at the points that move too little mass for its error to see.
 
 The methods stop on the 1-norm of the marginals' error. An outlier, a far group of points, or a whole plan of mass
 1e-300 adds nothing to that norm, yet its potentials and its map are well defined, and users read them. Here such
@@ -22,10 +22,9 @@ from torchot._backends.base import Backend
 from torchot._backends.select import widen
 from torchot._geometry.base import Geometry
 from torchot._numerics import total, wide_dtype
-from torchot._penalties import EXACT, KL, L2
+from torchot._penalties import EXACT, KL, L2, LEAST_MASS, least_mass
 from torchot._problem import Solution, Term
 from torchot._warnings import warn
-from torchot.solvers._objectives import LEAST_MASS, least_mass
 
 _DEFAULT_MAX_ITER = 10_000
 # The relative error that is allowed in the mass of each light column, in units of tol.
@@ -38,6 +37,9 @@ _COOLING = 0.25
 _STAGE_TOL = 0.1
 _STAGE_RUNS = (4, 8, 16, 32, 64, 128, 256)
 _LONGEST_RUN = 1024
+# A weight is slight below this share of the mean.
+_SLIGHT_SHARE = 0.02
+_MUCH_SHARE = 0.03
 
 
 def settle_light_points(term: Term, backend: Backend, geometry: Geometry, solution: Solution) -> Solution:
@@ -53,6 +55,30 @@ def settle_light_points(term: Term, backend: Backend, geometry: Geometry, soluti
     if spec.penalties[1].kind != EXACT and (spec.has_default_tol or iteration.asks_for_little().any()):
         iteration.solve()
     return iteration.solution()
+
+
+def settle_slight_weights(term: Term, backend: Backend, geometry: Geometry, solution: Solution) -> Solution:
+    """Returns the solution with potentials that are fit for the maps of points with slight weights.
+
+    The tails of two images exchange mass that no value or gradient notices, but it decides where their pixels are
+    mapped. Only those who read a map pay for that. A slight point among heavy partners needs no work.
+    """
+    if backend.sum_error:  # fast summation serves only a reg at which every point has heavy partners
+        return solution
+    iteration = _SlightWeights(term, backend, geometry, solution)
+    if not iteration.has_slight_pairs():
+        return solution
+    iteration.solve()
+    return iteration.solution()
+
+
+def has_slight_weights(a: Tensor, b: Tensor) -> bool:
+    """Whether some item has them on both sides."""
+    return bool((_is_slight(a).any(1) & _is_slight(b).any(1)).any())
+
+
+def _is_slight(weights: Tensor) -> Tensor:
+    return (weights > 0) & (weights < _SLIGHT_SHARE * total(weights) / total(weights > 0))
 
 
 class _Residual(NamedTuple):
@@ -194,12 +220,14 @@ class _LogSinkhorn:
         """The run's length, cut to what max_iter leaves to these items."""
         return min(run_length, self.max_iter - int(self.n_iter[items].max()))
 
-    def _anneal(self, moving: Tensor) -> None:
-        """Brings a far group near its potentials from reg = ρ down, while the heavy columns keep theirs."""
+    def _hottest_reg(self) -> Tensor:
         columns = self.penalties[1]
         reg = torch.full_like(self.term.reg, columns.rho)
-        if columns.kind == L2:
-            reg = reg * self.weights[1].amax(1, keepdim=True)
+        return reg * self.weights[1].amax(1, keepdim=True) if columns.kind == L2 else reg
+
+    def _anneal(self, moving: Tensor) -> None:
+        """Brings a far group near its potentials from a hot reg down, while the heavy columns keep theirs."""
+        reg = self._hottest_reg()
         annealed = moving.any(1, keepdim=True)
         hotter_g = None
         while (hot := annealed & (reg > self.term.reg)).any():
@@ -279,3 +307,26 @@ class _LogSinkhorn:
             converged=start.converged & ~self.unsettled,
             n_iter=self.n_iter,
         )
+
+
+class _SlightWeights(_LogSinkhorn):
+    def __init__(self, term: Term, backend: Backend, geometry: Geometry, start: Solution) -> None:
+        super().__init__(term, backend, geometry, start)
+        self.n_iter = torch.zeros_like(start.n_iter)  # the solve's own iterations take nothing from these
+
+    def _is_light(self, g: Tensor) -> Tensor:
+        return _is_slight(self.weights[1]) & _is_slight(self.weights[0]).any(1, keepdim=True)
+
+    def has_slight_pairs(self) -> bool:
+        """Whether a slight row sends much of its mass to slight columns, or will once these get what they ask for."""
+        reg = self.term.reg
+        a, b = self.weights
+        v = self._best(1, reg) + reg * b.log()
+        to_slight, to_others = (
+            self.backend.softmin(self.geometry, v.masked_fill(is_left_out, -math.inf), reg)
+            for is_left_out in (~_is_slight(b), _is_slight(b))
+        )
+        return bool((_is_slight(a) & (to_others - to_slight > reg * math.log(_MUCH_SHARE))).any())
+
+    def _hottest_reg(self) -> Tensor:
+        return self.term.reg  # weights, unlike a penalty, leave no group far from its potentials
