@@ -261,11 +261,10 @@ class Auditor {
     double crossing = 0, energy = 0, density = 0, displacement = far_displacement_, value_gap = 0, drift = 0;
     const double weighted_shifts = std::inner_product(masses_.begin(), masses_.end(), shifts_.begin(), 0.0);
     const double level = numbers_.leak > kLeastLeak ? 0 : weighted_shifts / std::reduce(masses_.begin(), masses_.end());
-    auto add_unsettled = [&](double flow, double carrier, double distance, double certainty) {
-      const double own = square(flow) / std::max(carrier, point_mass);
-      density += own;
-      displacement += own * distance;
-      value_gap += flow * distance * certainty;
+    auto add_unsettled = [&](double flow, double carrier, double distance, double absence) {
+      density += square(flow) / std::max(carrier, point_mass);
+      displacement += square(flow) / std::max(carrier, absence * point_mass) * distance;
+      value_gap += flow * distance * absence;
     };
     for (Index cell = 0; cell < k; ++cell) {
       for (Index other = cell + 1; other < k; ++other) {
@@ -273,8 +272,8 @@ class Auditor {
         const double jump = std::abs(shifts_[cell] - shifts_[other]);
         crossing += conductance;
         energy += conductance * square(std::min(jump, kLargestJump));
-        const double flow = conductance * (jump - kSettledJump * resolution);
-        if (flow <= 0) continue;
+        if (conductance == 0 || jump <= kSettledJump * resolution) continue;
+        const double flow = conductance * std::sqrt(square(jump) - square(kSettledJump * resolution));
         add_unsettled(flow, conductance, numbers_.spread * cells_.distance(cell, other), square(std::min(jump, 1.0)));
       }
       const double shift = std::abs(shifts_[cell]);

@@ -134,7 +134,9 @@ def _findings(graph: _Graph, evidence: Evidence, landmarks: _Landmarks, rows: Te
     """Adds up what the missing flows would change.
 
     A flow φ over a cost D adds up to φ·D to the value. It moves the images of points of mass w by φ·√D / w, which adds
-    φ²·D / w to the map's mean squared error. That w is the conductance, or one point's mass if the bridge is thinner.
+    φ²·D / w to the map's mean squared error. That w is the conductance, or one point's mass if the bridge is absent.
+    A thin bridge that is present is thus held to its own size, in the measure in which it makes up the value. It may
+    well make up most of the gradient too.
     """
     reg, spread, thinning = evidence.reg, evidence.spread, evidence.thinning
     row_mass = total(rows.square())
@@ -145,7 +147,7 @@ def _findings(graph: _Graph, evidence: Evidence, landmarks: _Landmarks, rows: Te
     jumps = (graph.shifts[..., None] - graph.shifts[:, None]).abs().flatten(1)
     energy = total(conductances * jumps.clamp_max(_LARGEST_JUMP).square())
     typical_jump = (energy / total(conductances).clamp_min(_LEAST_CROSSING)).sqrt()
-    edge_flows = conductances * (jumps - _SETTLED_JUMP * resolution).clamp_min(0)
+    edge_flows = conductances * (jumps.square() - (_SETTLED_JUMP * resolution).square()).clamp_min(0).sqrt()
     edge_distances = spread * graph.cells.distances().flatten(1)
 
     # What leaks at a shift of many times reg might have crossed any gap that costs less than the shift.
@@ -155,10 +157,12 @@ def _findings(graph: _Graph, evidence: Evidence, landmarks: _Landmarks, rows: Te
 
     edge_densities = edge_flows.square() / torch.maximum(conductances, point_mass)
     leak_densities = leaked.square() / point_mass
-    displacement = total(edge_densities * edge_distances) + total(leak_densities * leak_distances)
-    displacement = displacement + displacement_by_far_rows(evidence)
     # Below a jump of 1 the entries only need rescaling, and the value is flat to first order.
-    value_gap = total(edge_flows * edge_distances * jumps.clamp_max(1).square()) + total(leaked * leak_distances)
+    absence = jumps.clamp_max(1).square()
+    carriers = torch.maximum(conductances, absence * point_mass).clamp_min(torch.finfo(reg.dtype).tiny)
+    displacement = total(edge_flows.square() / carriers * edge_distances) + total(leak_densities * leak_distances)
+    displacement = displacement + displacement_by_far_rows(evidence)
+    value_gap = total(edge_flows * edge_distances * absence) + total(leaked * leak_distances)
 
     entry_mass = torch.minimum(point_mass, thinning.square() * landmarks.sharpness * row_mass)
     squared_plan_norm = torch.maximum(entry_mass, thinning.square() / (rows.shape[1] * columns.shape[1]))

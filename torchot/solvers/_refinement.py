@@ -231,7 +231,8 @@ class _Refinement:
         if (excess := excess_of(findings)).max() <= 1:
             return findings, excess
         evidence = _evidence(part, yardstick, row_masses, mass)
-        if is_worth_sampling(geometry):
+        # A plan that has failed once may have a thin bridge, whose strength a sample can overstate.
+        if self.rounds == 0 and is_worth_sampling(geometry):
             findings = audit_sample(spec.backend, geometry, evidence)
             if (excess := torch.minimum(excess, excess_of(findings))).max() <= 1:
                 return findings, excess
