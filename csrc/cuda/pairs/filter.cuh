@@ -17,8 +17,9 @@ class Filter {
 #if PRUNES
     if (!has_rows) return;
     enclose_rows();
+    const int groups = ceil_div(pairs.m, kGroup);
     const Real bits = (sizeof(Real) == 4 ? 24 : 53) + M::log2(Real(pairs.m));
-    const Real floor = least_top(best_group(job.item)) - bits / scale;
+    const Real floor = least_top(best_group(job.item * groups, groups)) - bits / scale;
     if (lane() == 0) tile().floor = floor;
     __syncwarp();
 #else
@@ -27,18 +28,15 @@ class Filter {
 #endif
   }
 
-  TORCHOT_DEVICE bool wants(unsigned item, int group) const {
-    if (!has_rows_ || (tops_ && tops_[place(item, group)] == -infinity<Real>())) return false;
+  TORCHOT_DEVICE bool wants(int group) const {
+    if (!has_rows_ || (tops_ && tops_[group] == -infinity<Real>())) return false;
 #if PRUNES
-    if (bound(place(item, group)) < tile().floor) return false;
+    if (bound(group) < tile().floor) return false;
 #endif
     return true;
   }
 
  private:
-  TORCHOT_DEVICE int groups() const { return ceil_div(pairs_.m, kGroup); }
-  TORCHOT_DEVICE Index place(unsigned item, int group) const { return Index(item) * groups() + group; }
-
 #if PRUNES
   // The box of the rows, and the gain below which a pair matters to none of them.
   struct Tile {
@@ -83,12 +81,12 @@ class Filter {
     return top + (1 - kShortfall<Real>)*M::abs(top) - kShortfall<Real> * source_.cost_of(sum);
   }
 
-  TORCHOT_DEVICE int best_group(unsigned item) const {
+  TORCHOT_DEVICE int best_group(int first, int count) const {
     Real top = -infinity<Real>();
-    int best = 0;
+    int best = first;
     TORCHOT_ROLLED
-    for (int group = lane(); group < groups(); group += kWarp) {
-      const Real own = bound(place(item, group));
+    for (int group = first + lane(); group < first + count; group += kWarp) {
+      const Real own = bound(group);
       best = own > top ? group : best;
       top = M::max(top, own);
     }

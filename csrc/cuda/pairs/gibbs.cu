@@ -13,7 +13,7 @@ class Gibbs {
 
   TORCHOT_DEVICE Gibbs(const Pairs& pairs, const Offsets& offsets, const Jobs& jobs, const Operands& operands)
       : job(pairs, jobs),
-        source(pairs, job.item, job.rows, offsets_of(offsets, job)),
+        source(pairs, job.item, job.rows, offsets.values),
         scale(scale_of(operands.reg[job.item])),
         pairs_(pairs),
         offsets_(offsets),

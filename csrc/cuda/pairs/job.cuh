@@ -51,7 +51,7 @@ struct Job {
   int chunk;
   int split;
   int first_row;
-  int first_group;
+  int first_group;  // groups are counted through all the items, so that one number leads to all their arrays
   int end_group;
   int rows[kRows];  // past the last row, the last again
 
@@ -70,8 +70,8 @@ struct Job {
     first_row = tile * kTileRows;
     const int groups = ceil_div(pairs.m, kGroup);
     const int share = ceil_div(groups, jobs.splits);
-    first_group = split * share;
-    end_group = lesser(first_group + share, groups);
+    first_group = item * groups + split * share;
+    end_group = item * groups + lesser((split + 1) * share, groups);
     TORCHOT_EACH(r, kRows) rows[r] = lesser(row(r), n_ - 1);
   }
 
@@ -131,12 +131,8 @@ struct Job {
   unsigned ticket_;
 };
 
-TORCHOT_DEVICE const Gain* offsets_of(const Offsets& offsets, const Job& job) {
-  return offsets.values + Index(job.item) * padded(offsets.length);
-}
-
 template <class Add>
-TORCHOT_DEVICE void for_each_span_of(const Source& source, unsigned group, Add add) {
+TORCHOT_DEVICE void for_each_span_of(const Source& source, int group, Add add) {
   Span span = source.start_of(group);
   TORCHOT_ROLLED
   for (int left = kGroup / kSpan; left > 0; --left, span.advance()) add(span);
@@ -148,13 +144,11 @@ template <class Filter, class Add, class Flush>
 TORCHOT_DEVICE void for_each_span(const Job& job, const Source& source, const Filter& filter, Add add, Flush flush) {
   bool is_first = true;
   TORCHOT_ROLLED
-  for (int start = job.first_group; start < job.end_group; start += kWarp) {
-    const int own = start + lane();
-    const unsigned item = afresh(job.item);
-    const unsigned wanted = __ballot_sync(kAllLanes, own < job.end_group && filter.wants(item, own));
+  for (int own = job.first_group + lane(); __any_sync(kAllLanes, own < job.end_group); own += kWarp) {
+    const unsigned wanted = __ballot_sync(kAllLanes, own < job.end_group && filter.wants(own));
     TORCHOT_ROLLED
     for (unsigned left = wanted; left; left &= left - 1) {
-      for_each_span_of(source, start + __ffs(left) - 1, add);
+      for_each_span_of(source, (own - lane()) + (__ffs(left) - 1), add);
     }
     if (wanted || is_first) flush(is_first);
     is_first = false;

@@ -44,17 +44,19 @@ class PointCosts {
     }
   };
 
-  TORCHOT_DEVICE Span start_of(unsigned group) const {
-    const int column = group * kGroup;
-    return {column, y_ + Index(column) * dim_, offsets_ + column};
+  TORCHOT_DEVICE Span start_of(int group) const {
+    return {(group - first_group_) * kGroup, y_ + Index(group) * (kGroup * dim_), offsets_ + Index(group) * kGroup};
   }
 
   static TORCHOT_DEVICE int column(Span first, int c) { return first.column + c; }
 
   TORCHOT_DEVICE PointCosts(const Pairs& pairs, Index item, const int (&rows)[kRows], const Gain* offsets)
-      : offsets_(offsets + zero_of_lane(rows[0])), dim_(kDim ? kDim : pairs.dim), power_(Real(pairs.power)) {
+      : offsets_(offsets),
+        y_(static_cast<const Real*>(pairs.y)),
+        first_group_(item * ceil_div(pairs.m, kGroup)),
+        dim_(kDim ? kDim : pairs.dim),
+        power_(Real(pairs.power)) {
     const Real* const x = static_cast<const Real*>(pairs.x) + item * padded(pairs.n) * dim_;
-    y_ = static_cast<const Real*>(pairs.y) + item * padded(pairs.m) * dim_ + zero_of_lane(rows[0]);
     TORCHOT_EACH(r, kRows) {
       x_[r] = x + Index(rows[r] / kGroup) * (dim_ * kGroup) + rows[r] % kGroup;
       TORCHOT_EACH(k, kDim) held_[r][k] = x_[r][k * kGroup];
@@ -121,9 +123,6 @@ class PointCosts {
   static constexpr bool kIsFlat = metric == Metric::sqeuclidean || metric == Metric::cityblock;
   static constexpr bool kIsDear = !kIsFlat && (metric != Metric::euclidean || sizeof(Real) == 8);
 
-  // An address that all lanes are known to share is kept once for the warp, and sm_80 must then copy it for each load.
-  static TORCHOT_DEVICE int zero_of_lane(int row) { return row >> 31; }
-
   static TORCHOT_DEVICE Gain plus_term(Gain sum, Real x, Real y) {
 #if COMPENSATED
     const Compensated gap = exact_sum(x, -y);
@@ -153,10 +152,11 @@ class PointCosts {
   }
 
   const Gain* const offsets_;
+  const Real* const y_;
+  const int first_group_;
   const int dim_;
   const Real power_;
   const Real* x_[kRows];
-  const Real* y_;
   Real held_[kRows][kDim ? kDim : 1];
 };
 

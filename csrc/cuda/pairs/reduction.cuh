@@ -77,7 +77,7 @@ TORCHOT_DEVICE void write_block(const Pairs& pairs, const Operands& operands, co
 }
 
 struct EveryGroup {
-  TORCHOT_DEVICE bool wants(unsigned, int) const { return true; }
+  TORCHOT_DEVICE bool wants(int) const { return true; }
 };
 
 }  // namespace torchot::cuda

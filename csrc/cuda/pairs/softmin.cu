@@ -127,7 +127,7 @@ extern "C" __global__ void __launch_bounds__(kBlockThreads, RESIDENT_BLOCKS)
   const unsigned problem = job.item / jobs.lines;
   if (jobs.running && jobs.running[problem] == 0) return;
   const Levels levels{scale_of(ending.reg[problem])};
-  const Source source(pairs, job.item, job.rows, offsets_of(offsets, job));
+  const Source source(pairs, job.item, job.rows, offsets.values);
   const Filter filter(pairs, offsets, job, source, levels.scale, job.has_rows(ending.weights, 0));
 
   Real tops[kRows];

@@ -19,11 +19,14 @@ class StoredCosts {
     TORCHOT_DEVICE void advance() { column += kLanes * kColumns; }
   };
 
-  TORCHOT_DEVICE Span start_of(unsigned group) const { return {int(group * kGroup)}; }
+  TORCHOT_DEVICE Span start_of(int group) const { return {(group - first_group_) * kGroup}; }
   static TORCHOT_DEVICE int column(Span first, int c) { return first.column + lane() % kLanes + c * kLanes; }
 
   TORCHOT_DEVICE StoredCosts(const Pairs& pairs, Index item, const int (&rows)[kRows], const Gain* offsets)
-      : offsets_(offsets), column_stride_(pairs.column_stride), m_(pairs.m) {
+      : offsets_(offsets + item * padded(pairs.m)),
+        first_group_(item * ceil_div(pairs.m, kGroup)),
+        column_stride_(pairs.column_stride),
+        m_(pairs.m) {
     const Gain* const matrix = static_cast<const Gain*>(pairs.x) + item * pairs.item_stride;
     TORCHOT_EACH(r, kRows) rows_[r] = matrix + rows[r] * pairs.row_stride;
   }
@@ -52,6 +55,7 @@ class StoredCosts {
  private:
   const Gain* rows_[kRows];
   const Gain* const offsets_;
+  const int first_group_;
   const Index column_stride_;
   const int m_;
 };

@@ -40,19 +40,24 @@ class TensorCoreCosts {
   // It is a whole group.
   struct Span {
     int column;
+    int group;
 
     TORCHOT_DEVICE void advance() {}
   };
 
-  TORCHOT_DEVICE Span start_of(unsigned group) const { return {int(group * kGroup)}; }
+  TORCHOT_DEVICE Span start_of(int group) const { return {(group - first_group_) * kGroup, group}; }
   static TORCHOT_DEVICE int column(Span first, int c) { return first.column + lane() % kLanes * kColumns + c; }
 
   TORCHOT_DEVICE TensorCoreCosts(const Pairs& pairs, Index item, const int (&rows)[kRows], const Gain* offsets)
-      : offsets_(offsets), steps_(fixed_steps ? fixed_steps : ceil_div(pairs.dim, kStepDim)), unit_(pairs.units[item]) {
+      : offsets_(offsets),
+        y_(static_cast<const Halves*>(pairs.y)),
+        first_group_(item * ceil_div(pairs.m, kGroup)),
+        steps_(fixed_steps ? fixed_steps : ceil_div(pairs.dim, kStepDim)),
+        unit_(pairs.units[item]) {
     // The lanes bring in the columns in such an order that each ends up with eight consecutive ones.
     const int brought = lane() / kLanes;
     const int column = brought / 2 * kColumns + brought % 2;
-    y_ = static_cast<const Halves*>(pairs.y) + halves_place(item * padded(pairs.m) + column, steps_);
+    y_place_ = int(halves_place(column, steps_));
     TORCHOT_EACH(r, kRows) {
       x_[r] = static_cast<const Halves*>(pairs.x) + halves_place(item * padded(pairs.n) + rows[r], steps_);
     }
@@ -64,9 +69,11 @@ class TensorCoreCosts {
 #if COMPENSATED
     Products whole = {};
 #endif
-    const Halves* const y = y_ + Index(first.column) * (steps_ * kStepStride / 2);
+    const Halves* const y = y_ + Index(first.group) * (kGroup / 2 * steps_ * kStepStride) + y_place_;
     if constexpr (fixed_steps > 0) {
       TORCHOT_EACH(tile, kTiles) {
+        // No load moves up past this. The compiler would start them all at once, and run out of registers.
+        if (tile == kTiles / 2) __syncwarp();
         Column columns[kHeldSteps];
         TORCHOT_EACH(step, fixed_steps) load_column(y, tile, step, columns[step]);
         TORCHOT_EACH(step, fixed_steps) add_small_products(products, tile, held_[step], columns[step]);
@@ -91,7 +98,8 @@ class TensorCoreCosts {
         TORCHOT_EACH(r, kRows) TORCHOT_EACH(c, kColumns) products[r][c] += part[r][c];
       }
     }
-    const Vector<Gain, kColumns> offsets = load_vector<kColumns>(offsets_ + column(first, 0));
+    const Vector<Gain, kColumns> offsets =
+        load_vector<kColumns>(offsets_ + Index(first.group) * kGroup + lane() % kLanes * kColumns);
     TORCHOT_EACH(r, kRows) TORCHOT_EACH(c, kColumns) {
 #if COMPENSATED
       out[r][c] = offsets.at[c] + unit_ * whole[r][c] + unit_ * products[r][c];  // the unit is a power of 2
@@ -136,10 +144,12 @@ class TensorCoreCosts {
   }
 
   const Gain* const offsets_;
+  const Halves* const y_;
+  const int first_group_;
   const int steps_;
   const float unit_;
   const Halves* x_[kRows];
-  const Halves* y_;
+  int y_place_;  // within a group
   Rows held_[kHeldSteps];
 };
 

@@ -27,7 +27,7 @@ TORCHOT_REDUCTION(costs) {
 TORCHOT_REDUCTION(hardmin) {
   if (Job::index() >= jobs.count) return;
   const Job job(pairs, jobs);
-  const Source source(pairs, job.item, job.rows, offsets_of(offsets, job));
+  const Source source(pairs, job.item, job.rows, offsets.values);
   Real tops[kRows];
   TORCHOT_EACH(r, kRows) tops[r] = -infinity<Real>();
   auto add = [&](Span first) {
@@ -59,7 +59,7 @@ TORCHOT_REDUCTION(hardmin) {
 TORCHOT_REDUCTION(excess) {
   if (Job::index() >= jobs.count) return;
   const Job job(pairs, jobs);
-  const Source source(pairs, job.item, job.rows, offsets_of(offsets, job));
+  const Source source(pairs, job.item, job.rows, offsets.values);
   const Filter filter(pairs, offsets, job, source, 0, job.has_rows(operands.u, -infinity<double>()));
   Real u[kRows];
   TORCHOT_EACH(r, kRows) u[r] = Real(operands.u[job.flat(job.rows[r])]);
@@ -87,7 +87,7 @@ TORCHOT_REDUCTION(excess) {
 TORCHOT_REDUCTION(support) {
   if (Job::index() >= jobs.count) return;
   const Job job(pairs, jobs);
-  const Source source(pairs, job.item, job.rows, offsets_of(offsets, job));
+  const Source source(pairs, job.item, job.rows, offsets.values);
   const Filter filter(pairs, offsets, job, source, 0, job.has_rows(operands.u, -infinity<double>()));
   const Index* const starts = static_cast<const Index*>(operands.left) + Index(job.item) * (pairs.n + 1);
   Index* const listed = static_cast<Index*>(operands.out) + job.item * operands.out_row_stride;
@@ -121,7 +121,7 @@ TORCHOT_REDUCTION(support) {
 TORCHOT_REDUCTION(project) {
   if (Job::index() >= jobs.count) return;
   const Job job(pairs, jobs);
-  const Source source(pairs, job.item, job.rows, offsets_of(offsets, job));
+  const Source source(pairs, job.item, job.rows, offsets.values);
   const Filter filter(pairs, offsets, job, source, 0, true);
   auto each_gain = [&](auto visit) {
     auto add = [&](Span first) {

@@ -11,7 +11,7 @@ from torchot._backends.cuda.scratch import Array
 
 # A few times what a processor holds at once, so that the last wave of warps is a small part of the whole.
 _JOBS_PER_PROCESSOR = 96
-_MOST_JOBS = 2**32 - BLOCK_THREADS
+_MOST_COUNT = 2**31 - BLOCK_THREADS  # of jobs and of groups, which the kernels number in 32 bits
 
 
 class Offsets(NamedTuple):
@@ -62,8 +62,10 @@ class Pass:
         # must not take longer than a split does.
         wanted = min(ceil_div(_JOBS_PER_PROCESSOR * costs.device.processors, tiles), math.isqrt(4 * groups))
         splits = even_parts(groups, wanted) if may_split else 1
-        if tiles * splits > _MOST_JOBS:
-            raise ValueError(f"a batch of {items:,} problems of {pairs.n:,} rows is too large for one call")
+        if max(tiles * splits, items * groups) > _MOST_COUNT:
+            raise ValueError(
+                f"a batch of {items:,} problems of {pairs.n:,} × {pairs.m:,} pairs is too large for one call"
+            )
         self._counts = (tiles * splits, splits, chunks, lines or 1)
         self._partials = scratch.reserve(8 * tiles * splits * partials * view.source.tile_rows)
         self.tickets = Tickets(scratch.reserve(4 * tiles), tiles) if splits > 1 else Tickets()
