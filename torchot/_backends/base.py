@@ -92,9 +92,9 @@ class Backend(ABC):
         """This backend, or a variant of it that suits the geometry better."""
         return self
 
-    def survey(self, geometry: Geometry, reg: Tensor) -> Survey:
-        """That of the geometry, with whatever more cancels in the way that this backend sweeps it."""
-        return geometry.survey(reg)
+    def cancellation(self, geometry: Geometry, survey: Survey) -> Tensor | float:
+        """That of the survey, with whatever more is lost in the way that this backend sweeps the cost."""
+        return survey.cancellation
 
     def compensated(self, geometry: Geometry) -> "Backend | None":
         """A variant that sweeps this cost, which was widened from float32, in pairs of floats; if there is one.

@@ -20,8 +20,8 @@ class SeparableBackend(DerivedBackend):
 
     _last: tuple[Geometry, AxisSoftmin] | None = None
 
-    def survey(self, geometry: Geometry, reg: Tensor) -> Survey:
-        return self.inner.survey(geometry, reg)
+    def cancellation(self, geometry: Geometry, survey: Survey) -> Tensor | float:
+        return self.inner.cancellation(geometry, survey)
 
     def compensated(self, geometry: Geometry) -> Backend | None:
         inner = self.inner.compensated(geometry)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchot._backends.base import Backend, Gibbs, Iterate, Sweeper
 from torchot._backends.derived import DerivedBackend
-from torchot._geometry.base import Geometry
+from torchot._geometry.base import Geometry, Survey
 from torchot._geometry.sharded import ShardedGeometry
 from torchot._program.code import Program
 
@@ -27,6 +27,14 @@ class ShardedBackend(DerivedBackend):
     def runs(self, geometry: Geometry, program: Program) -> bool:
         """A program takes f whole, whereas ``local_sweeper`` keeps it off the network."""
         return False
+
+    def cancellation(self, geometry: Geometry, survey: Survey) -> Tensor | float:
+        """The ranks may sweep in different ways, and must all reach the same verdict."""
+        if geometry.device.type != "cuda":
+            return survey.cancellation
+        sharded = _sharded(geometry)
+        own = survey.cancellation if self.stores else self.inner.cancellation(sharded.local, survey)
+        return sharded.shard.stack(own + torch.zeros_like(survey.spread)).amax(0)
 
     def local_sweeper(self, geometry: ShardedGeometry, a: Tensor, b: Tensor, penalty: int) -> Sweeper:
         """It gives f for this rank's rows, and their part of the columns."""

@@ -38,8 +38,8 @@ class SortedBackend(DerivedBackend):
         super().__init__(inner)
         self.pruning = pruning
 
-    def survey(self, geometry: Geometry, reg: Tensor) -> Survey:
-        return self.inner.survey(geometry, reg)
+    def cancellation(self, geometry: Geometry, survey: Survey) -> Tensor | float:
+        return self.inner.cancellation(geometry, survey)
 
     def compensated(self, geometry: Geometry) -> Backend | None:
         inner, pruning = self.inner.compensated(geometry), self.pruning.compensated(geometry)

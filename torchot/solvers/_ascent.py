@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchot._autograd.cost import route_of
-from torchot._backends.base import Backend
+from torchot._backends.base import COMPENSATED_EPS, COMPENSATED_ROUNDING, Backend
 from torchot._backends.fastsum import Unserved
 from torchot._backends.select import select, widen
 from torchot._geometry.base import Geometry, Survey
@@ -38,6 +38,15 @@ def true_value(term: Term, measures: Measures, objective: Tensor) -> Tensor:
     if not term.spec.balanced:
         return mass * (objective + reg * measures.mass_b)
     return objective if term.spec.uniform else objective.addcmul(reg, mass - 1 - mass.log()).mul_(mass)
+
+
+def in_pairs_of_floats(givens: Givens, compensated: Backend, geometry: Geometry, survey: Survey) -> Givens:
+    """The givens for a backend that ``Backend.compensated`` gave."""
+    return givens._replace(
+        eps=COMPENSATED_EPS,
+        rounding=givens.rounding + COMPENSATED_ROUNDING,
+        cancellation=compensated.cancellation(geometry, survey),
+    )
 
 
 @dataclass
@@ -101,7 +110,16 @@ class Ascent:
             self.geometry = widen(self.term.spec.backend, self.backend, self.geometry)
             self.has_widened = True
 
-    def resume(self, g: Tensor, tol: Tensor, iterations: int) -> None:
+    def compensated_noise(self) -> Tensor | None:
+        """A bound on ``noise``, were the widened cost swept in pairs of floats; or None if it cannot be."""
+        was_single = self.is_wide and self.term.tensors[0].dtype == torch.float32
+        if not was_single or (compensated := self.backend.compensated(self.geometry)) is None:
+            return None
+        size = self.soft.abs().amax(1, keepdim=True) + self.state.g.abs().amax(1, keepdim=True)
+        cancellation = compensated.cancellation(self.geometry, self.survey)
+        return 2 * COMPENSATED_ROUNDING + COMPENSATED_EPS * (3 * size + cancellation) / self.term.reg
+
+    def resume(self, g: Tensor, tol: Tensor, iterations: int, *, compensates: bool = False) -> None:
         """Goes on at the true reg from ``g``, until each item's error is at most its ``tol``."""
         state, spec = self.state, self.term.spec
         if self.backend.sum_error:  # fast summation is only as accurate as the tolerance that it was made for
@@ -117,19 +135,22 @@ class Ascent:
             tol=tol,
             eps=torch.finfo(self.geometry.dtype).eps / 2,
             rounding=2 * self.backend.sum_error,
-            cancellation=self.survey.cancellation,
+            cancellation=self.backend.cancellation(self.geometry, self.survey),
             noise_limit=math.inf,
         )
+        backend = self.backend
+        if compensates and (compensated := backend.compensated(self.geometry)) is not None:
+            backend, givens = compensated, in_pairs_of_floats(givens, compensated, self.geometry, self.survey)
         try:
-            self.soft, self.state = self.run(self.term, self.backend, self.geometry, self.measures, givens, self.watch)
+            self.soft, self.state = self.run(self.term, backend, self.geometry, self.measures, givens, self.watch)
         except Unserved:
             if spec.backend != "auto":
                 raise
             self.backend = select("auto", self.geometry)
             self.resume(g, tol, iterations)
         else:
-            self.state = self.state._replace(noise=self.state.noise - givens.rounding + self.rounding)
-            self.eps = 2 * givens.eps
+            self.state = self.state._replace(noise=self.state.noise - 2 * backend.sum_error + self.rounding)
+            self.eps = COMPENSATED_ROUNDING if compensates else 2 * givens.eps
 
     def of_items(self, items: Tensor) -> "Ascent":
         """The ascent of the listed batch items alone. ``absorb`` takes back what it then does."""

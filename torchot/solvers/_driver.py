@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchot._backends.base import Backend, Limit, Sweeper
+from torchot._backends.base import COMPENSATED_ROUNDING, Backend, Limit, Sweeper
 from torchot._backends.fastsum import Unserved
 from torchot._backends.select import fast_summation, select, widen
 from torchot._backends.sharded import ShardedBackend
@@ -21,7 +21,7 @@ from torchot._problem import Solution, Term
 from torchot._program.code import Program
 from torchot._sharp.light_points import settle_light_points
 from torchot._spec import Spec
-from torchot.solvers._ascent import Ascent, measures_of, true_value
+from torchot.solvers._ascent import Ascent, in_pairs_of_floats, measures_of, true_value
 from torchot.solvers._base import Job, Solver, solver_from_plain
 from torchot.solvers._loops import record, run_in_torch
 from torchot.solvers._multiscale import coarse_start
@@ -131,22 +131,24 @@ class SemiDualSolver(Solver):
         survey = geometry.survey(term.reg)
         givens = solver._givens(g, term.reg, survey, iterations, spec.tol, geometry.dtype, may_widen)
         givens = givens._replace(warm_reg=term.reg if warm else 0, rounding=2 * backend.sum_error)
+        givens = givens._replace(cancellation=backend.cancellation(geometry, survey))
         if start is not None:
             givens = givens._replace(g=start[0], warm_reg=term.reg if spec.symmetric else start[1])
         soft, state = solver._run(term, backend, geometry, measures, givens, watch)
         widens = may_widen and not state.noise.max().item() <= givens.noise_limit
+        is_compensated = False
         if widens:
-            # The last sweep is taken again in float64, and counted once.
             geometry = widen(spec.backend, backend, geometry)
-            givens = givens._replace(
-                g=state.g + state.shift,
-                warm_reg=state.reg,
-                rounding=givens.rounding + givens.eps,
-                n_iter=state.n_iter - 1,
-                eps=torch.finfo(geometry.dtype).eps / 2,
-                noise_limit=math.inf,
-            )
-            soft, state = solver._run(term, backend, geometry, measures, givens, watch)
+            givens = givens._replace(rounding=givens.rounding + givens.eps)
+            compensated = backend.compensated(geometry) if givens.noise_limit > 2 * COMPENSATED_ROUNDING else None
+            if compensated is not None:
+                own = in_pairs_of_floats(_from_last_sweep(givens, state), compensated, geometry, survey)
+                soft, state = solver._run(term, compensated, geometry, measures, own, watch)
+                is_compensated = state.noise.max().item() <= givens.noise_limit
+            if not is_compensated:
+                givens = _from_last_sweep(givens, state)
+                givens = givens._replace(eps=torch.finfo(geometry.dtype).eps / 2, noise_limit=math.inf)
+                soft, state = solver._run(term, backend, geometry, measures, givens, watch)
         max_iter = spec.max_iter or self._default_max_iter
         return Ascent(
             run=solver._run,
@@ -160,7 +162,7 @@ class SemiDualSolver(Solver):
             soft=soft,
             state=state,
             rounding=givens.rounding,
-            eps=2 * givens.eps,
+            eps=COMPENSATED_ROUNDING if is_compensated else 2 * givens.eps,
             has_widened=widens,
         )
 
@@ -235,6 +237,11 @@ def patience(geometry: Geometry, max_iter: int, default_max_iter: int) -> int:
 def may_start_elsewhere(givens: Givens) -> bool:
     """A method that does not anneal, or that has very few iterations, is to be seen from its own cold start."""
     return givens.most_cooling > 1 and givens.max_iter > _LEAST_MULTISCALE_ITER
+
+
+def _from_last_sweep(givens: Givens, state: State) -> Givens:
+    """That sweep is taken again with more digits, and counted once."""
+    return givens._replace(g=state.g + state.shift, warm_reg=state.reg, n_iter=state.n_iter - 1)
 
 
 def _start_from_self_term(selves: Sequence[Ascent]) -> Tensor:

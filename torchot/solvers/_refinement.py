@@ -265,7 +265,11 @@ class _Refinement:
             self.whole_solves += is_whole
             # Sweeps only settle the detail here. Were they asked for more, they would spend it on the bridges.
             tol = torch.where(is_short, tol, torch.maximum(tol, state.error / 4))
-        part.resume(g, tol, ROUND_ITER << max(0, self.rounds - len(_CELLS)))
+        compensated_noise = part.compensated_noise()
+        compensates = (
+            compensated_noise is not None and not verdict.is_too_noisy(compensated_noise, tol, yardstick).any()
+        )
+        part.resume(g, tol, ROUND_ITER << max(0, self.rounds - len(_CELLS)), compensates=compensates)
         if is_whole or spec.symmetric:
             return torch.zeros_like(tol)
         return _deviation(part.state.g + part.state.shift - before, part.measures.b > 0)

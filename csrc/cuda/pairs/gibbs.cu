@@ -133,6 +133,7 @@ TORCHOT_REDUCTION(gradient) {
     gibbs.weigh(first, weights, costs);
     Gibbs::multiply(weights, slopes);
     TORCHOT_EACH(k, OUTPUTS) {
+      if (k % 4 == 3) hold_back_loads();
       const int coordinate = DIM ? k : lesser(gibbs.job.chunk * OUTPUTS + k, pairs.dim - 1);
       const Source::Coordinates y = source.column_coordinates(first, coordinate);
       TORCHOT_EACH(r, kRows) {

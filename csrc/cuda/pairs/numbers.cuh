@@ -25,6 +25,13 @@ TORCHOT_DEVICE Vector<T, count> load_vector(const T* address) {
   return *reinterpret_cast<const Vector<T, count>*>(address);
 }
 
+// No load moves up past this. The compiler would otherwise start all that it can see, and run out of registers.
+TORCHOT_DEVICE void hold_back_loads() {
+#ifdef __CUDA_ARCH__
+  __syncwarp();
+#endif
+}
+
 // Where `high` is infinite, `low` may be NaN and means nothing.
 struct alignas(8) Compensated {
   float high;

@@ -72,8 +72,7 @@ class TensorCoreCosts {
     const Halves* const y = y_ + Index(first.group) * (kGroup / 2 * steps_ * kStepStride) + y_place_;
     if constexpr (fixed_steps > 0) {
       TORCHOT_EACH(tile, kTiles) {
-        // No load moves up past this. The compiler would start them all at once, and run out of registers.
-        if (tile == kTiles / 2) __syncwarp();
+        if (tile == kTiles / 2) hold_back_loads();
         Column columns[kHeldSteps];
         TORCHOT_EACH(step, fixed_steps) load_column(y, tile, step, columns[step]);
         TORCHOT_EACH(step, fixed_steps) add_small_products(products, tile, held_[step], columns[step]);

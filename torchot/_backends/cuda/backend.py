@@ -16,7 +16,7 @@ from torchot._backends.cuda.costs import (
     PointCosts,
     StoredCosts,
     TensorCoreCosts,
-    with_own_error,
+    sweep_cancellation,
 )
 from torchot._backends.cuda.kernels import COMPENSATED, DOUBLE, SINGLE, Precision
 from torchot._backends.cuda.runtime import Device
@@ -31,7 +31,7 @@ from torchot._geometry.grid import GridGeometry
 from torchot._geometry.matrix import MatrixGeometry
 from torchot._geometry.metrics import Kind
 from torchot._numerics import matmul, memory_budget
-from torchot._penalties import EXACT, L2
+from torchot._penalties import EXACT, KL, L2
 from torchot._program.code import Program
 
 SORTED_POINTS = 16_384
@@ -76,10 +76,10 @@ class CudaBackend(Backend):
             return self
         return SortedBackend(self, self.with_pruning())
 
-    def survey(self, geometry: Geometry, reg: Tensor) -> Survey:
+    def cancellation(self, geometry: Geometry, survey: Survey) -> Tensor | float:
         precision = self._softmin_precision(geometry)
         on_tensor_cores = self._suits_tensor_cores(geometry, precision)
-        return with_own_error(geometry.survey(reg), precision, on_tensor_cores=on_tensor_cores)
+        return sweep_cancellation(survey, precision, on_tensor_cores=on_tensor_cores)
 
     def _takes_whole(self, geometry: Geometry) -> bool:
         return geometry.stored is not None or isinstance(geometry, CloudGeometry)
@@ -127,7 +127,7 @@ class CudaBackend(Backend):
         if isinstance(geometry, GridGeometry):
             return SoftminSweep.of_grid(Scratch(self.device), precision, geometry, penalty)
         matrix = None if self._suits_tensor_cores(geometry, precision) else geometry.stored
-        columns = kernels.thread_columns(precision, geometry.m)
+        columns = kernels.thread_columns(precision, geometry.m, relaxes=penalty == KL)
         # The mass of a row under an L2 penalty needs float64, so it cannot be found between the pairs.
         if matrix is not None and columns is not None and penalty != L2:
             has_contiguous_rows = matrix.stride(2) == 1 or geometry.m == 1 or precision.is_compensated

@@ -190,11 +190,11 @@ class TensorCoreCosts(_PackedClouds):
             self._prepare("pack_halves", 4 * self.batch * padded(count), points, *points.stride(), *arrays, *sizes)
 
 
-def with_own_error(survey: Survey, precision: Precision, *, on_tensor_cores: bool) -> Survey:
-    """Adds to the cancellation what a sweep loses besides, in units of the rounding that the solver assumes."""
+def sweep_cancellation(survey: Survey, precision: Precision, *, on_tensor_cores: bool) -> Tensor | float:
+    """The size of terms whose rounding would cause as much error as a sweep makes in a cost."""
     if not precision.is_compensated:
-        return survey._replace(cancellation=_TENSOR_CANCELLATION * survey.cancellation) if on_tensor_cores else survey
+        return _TENSOR_CANCELLATION * survey.cancellation if on_tensor_cores else survey.cancellation
     cancellation = survey.cancellation + _COMPENSATED_FLOOR / COMPENSATED_EPS
     if on_tensor_cores:
-        cancellation = cancellation + _COMPENSATED_TENSOR_ERROR / COMPENSATED_EPS * survey.spread
-    return survey._replace(cancellation=cancellation)
+        return cancellation + _COMPENSATED_TENSOR_ERROR / COMPENSATED_EPS * survey.spread
+    return cancellation

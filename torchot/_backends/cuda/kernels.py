@@ -123,23 +123,23 @@ def preparing_kernel(entry: str, precision: Precision) -> Kernel:
     return Kernel(path, entry, signature, (*precision.defines, ("INPUT", precision.input)))
 
 
-def _most_row_threads(precision: Precision) -> int:
-    # A block of 1024 threads leaves each 64 registers, which is too few for the exponentials of doubles.
-    return 640 if precision is DOUBLE else 1024
+def most_row_threads(precision: Precision, *, relaxes: bool) -> int:
+    """Of the one-read sweep, in one block or on one processor. They leave each thread 96, 80 or 72 registers."""
+    return 640 if precision is DOUBLE else 768 if relaxes else 896
 
 
-def thread_columns(precision: Precision, m: int) -> int | None:
+def thread_columns(precision: Precision, m: int, *, relaxes: bool) -> int | None:
     """How many entries of a row each thread of the one-read sweep holds, or None if a block cannot hold the row."""
     most = 16 if precision is SINGLE else 8
-    if m > most * _most_row_threads(precision):
+    if m > most * most_row_threads(precision, relaxes=relaxes):
         return None
-    return 1 if m < 128 else 4 if m < 512 else most
+    return 1 if m < 4 * WARP else 4 if m < 16 * WARP else most
 
 
 @cache
 def stored_sweep_kernel(entry: str, precision: Precision, columns: int, *, relaxes: bool = False) -> Kernel:
     """``relaxes`` says that the rows have a KL penalty."""
-    shape = ("COLUMNS", columns), ("MOST_THREADS", _most_row_threads(precision))
+    shape = ("COLUMNS", columns), ("MOST_THREADS", most_row_threads(precision, relaxes=relaxes))
     defines = (*precision.defines, *shape, ("RELAXES", int(relaxes)))
     signature = _STORED_SWEEP + ("q" if entry == "prepare_weights" else "")
     return Kernel("cuda/pairs/stored_sweep.cu", entry, signature, defines)

@@ -8,12 +8,12 @@ from torch import Tensor
 from torchot._backends.base import Gibbs
 from torchot._backends.cuda import kernels
 from torchot._backends.cuda.costs import DeviceCosts, PointCosts
-from torchot._backends.cuda.kernels import MOST_HELD_DIM, SINGLE, Role, ceil_div
+from torchot._backends.cuda.kernels import DOUBLE, MOST_HELD_DIM, SINGLE, Role, ceil_div
 from torchot._backends.cuda.passes import Offsets, Pass, Tickets
 from torchot._backends.native import dense_array
 
 # The sums that a row has in registers at a time. More of them take further passes over the pairs.
-_PRODUCT_OUTPUTS = 4
+_PRODUCT_OUTPUTS = {SINGLE: 4, DOUBLE: 2}
 _GRADIENT_OUTPUTS = 16
 
 
@@ -167,7 +167,7 @@ def _row_sums(costs: DeviceCosts, gibbs: Gibbs, right: Tensor, power: int, outpu
 def product(costs: DeviceCosts, gibbs: Gibbs, right: Tensor, power: int) -> Tensor:
     width = right.shape[2]
     operands = _row_sums(costs, gibbs, right, power, width)
-    return _run("product", costs, gibbs.v, operands, at_once=1 if width == 1 else _PRODUCT_OUTPUTS)
+    return _run("product", costs, gibbs.v, operands, at_once=1 if width == 1 else _PRODUCT_OUTPUTS[costs.precision])
 
 
 def gradient(costs: PointCosts, gibbs: Gibbs, left: Tensor, right: Tensor, power: int) -> Tensor:

@@ -14,7 +14,6 @@ from torchot._geometry.grid import GridGeometry
 from torchot._penalties import KL
 
 _POINT_THREADS = 256
-_RESIDENT_THREADS = 1024  # of the one-read sweep, on one processor
 _MOST_RESIDENT_BLOCKS = 16
 # With fewer rows, a block's column sums would be as much traffic as its costs. With more, they would lose digits.
 _LEAST_BLOCK_ROWS = 8
@@ -53,7 +52,8 @@ class OneReadSweep(Sweep):
         pairs, batch, precision, reserve = costs.view().pairs, costs.batch, costs.precision, costs.scratch.reserve
         n, m = pairs.n, pairs.m
         self._threads = WARP * ceil_div(m, WARP * thread_columns)
-        resident = costs.device.processors * min(_RESIDENT_THREADS // self._threads, _MOST_RESIDENT_BLOCKS)
+        most_threads = kernels.most_row_threads(precision, relaxes=penalty == KL)
+        resident = costs.device.processors * min(most_threads // self._threads, _MOST_RESIDENT_BLOCKS)
         splits = even_parts(n, max(min(resident // batch, n // _LEAST_BLOCK_ROWS), ceil_div(n, _MOST_BLOCK_ROWS)))
         self._blocks = batch * splits
         self._finishing_blocks = batch * (ceil_div(m, WARP) + ceil_div(n, _POINT_THREADS))

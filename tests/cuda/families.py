@@ -1,0 +1,40 @@
+"""One or two specialisations of each family of kernels, to be compiled for every architecture."""
+
+from torchot._backends.cuda import kernels
+from torchot._backends.cuda.costs import FIRST_TENSOR_ARCHITECTURE
+from torchot._backends.cuda.kernels import COMPENSATED, DOUBLE, SINGLE
+from torchot._geometry.metrics import Kind
+
+
+def PAIR_KERNELS(architecture):
+    """Every entry, every source of costs and every precision comes up at least once."""
+    low = kernels.point_source(SINGLE, Kind.SQEUCLIDEAN, 3, rows=4, prunes=True)
+    wide = kernels.point_source(DOUBLE, Kind.SPHERICAL, 9, rows=2, prunes=False)
+    by_rows = kernels.stored_source(DOUBLE, has_contiguous_rows=True)
+    found = [
+        kernels.preparing_kernel("write_offsets", SINGLE),
+        kernels.preparing_kernel("pack_points", SINGLE),
+        kernels.preparing_kernel("split_costs", COMPENSATED),
+        *(
+            kernels.stored_sweep_kernel(entry, SINGLE, 16)
+            for entry in ("prepare_weights", "sweep_rows", "finish_sweep")
+        ),
+        kernels.stored_sweep_kernel("sweep_rows", SINGLE, 16, relaxes=True),
+        kernels.stored_sweep_kernel("sweep_rows", COMPENSATED, 8, relaxes=True),
+        kernels.stored_sweep_kernel("sweep_rows", DOUBLE, 8, relaxes=True),
+        kernels.softmin_kernel(low),
+        kernels.softmin_kernel(kernels.stored_source(COMPENSATED, has_contiguous_rows=False)),
+        kernels.reduction_kernel("gradient", kernels.point_source(SINGLE, Kind.POWER, 9, rows=2, prunes=False), 16),
+        kernels.reduction_kernel("product", by_rows, 2, is_powered=True),
+        kernels.reduction_kernel("plan", kernels.stored_source(SINGLE, has_contiguous_rows=True)),
+        kernels.reduction_kernel("hardmin", low),
+        kernels.reduction_kernel("excess", by_rows, 3),
+        *(kernels.reduction_kernel(entry, wide) for entry in ("costs", "project", "support")),
+    ]
+    if architecture >= FIRST_TENSOR_ARCHITECTURE:
+        found += [
+            kernels.preparing_kernel("pack_halves", SINGLE),
+            kernels.softmin_kernel(kernels.tensor_core_source(SINGLE, 64)),
+            kernels.softmin_kernel(kernels.tensor_core_source(COMPENSATED, 64)),
+        ]
+    return found
