@@ -11,12 +11,13 @@ import torch
 
 from tests.standin.library import Properties, library, library_path, pose_as_libcuda
 from tests.standin.operations import Counts, Graph, Observer
-from tests.standin.placement import DEVICE, Placement, put_on_host
+from tests.standin.placement import DEVICE, Placement, allow_access, put_on_host
 from torchot._backends import cuda
 from torchot._backends.cuda.runtime import Device, Kernel, driver, libraries
 from torchot._backends.cuda.runtime.compiler import Compiler
 from torchot._backends.cuda.runtime.driver_device import DriverDevice
 from torchot._backends.cuda.runtime.nvrtc import installed_nvrtc
+from torchot._backends.cuda.scratch import Array, Scratch
 
 # Kibibytes of shared memory for one block and for one processor, from the CUDA programming guide.
 _SHARED_MEMORY = {
@@ -29,6 +30,7 @@ _SHARED_MEMORY = {
     100: (227, 228),
     120: (99, 100),
 }
+_GAP_BYTES = 1024
 _stream_handles = itertools.count(0x1000, 0x100)
 
 
@@ -37,15 +39,18 @@ class DeviceFault(AssertionError):
 
 
 class SimulatedGpu:
-    """
+    """What ``simulated_gpu`` yields.
+
     Attributes:
         rewrite_ptx: gives the PTX to execute for a kernel, from what NVRTC wrote. A test plants faults with it.
+        loaded: the PTX of each kernel that has been loaded.
     """
 
     def __init__(self, architecture: int, processors: int, memory: int) -> None:
         per_block, per_processor = _SHARED_MEMORY[architecture]
         self.properties = Properties(architecture, processors, per_block << 10, per_processor << 10, memory)
         self.rewrite_ptx: Callable[[Kernel, str], str] = lambda kernel, ptx: ptx
+        self.loaded: dict[Kernel, str] = {}
         self.observer = Observer()
         self.current_stream = SimpleNamespace(cuda_stream=0, device=DEVICE)
         self._library = library()
@@ -156,7 +161,8 @@ def _stand_in_for_driver(gpu: SimulatedGpu, patch: pytest.MonkeyPatch, *, throug
 
     def image(compiler: Compiler, kernel: Kernel, architecture: int) -> bytes:
         found = find_image(compiler, kernel, architecture)
-        ptx = gpu.rewrite_ptx(kernel, compiler.ptx(kernel, architecture)).encode()
+        gpu.loaded[kernel] = gpu.rewrite_ptx(kernel, compiler.ptx(kernel, architecture))
+        ptx = gpu.loaded[kernel].encode()
         if not found.startswith(b"\x7fELF"):
             return ptx + b"\0"
         library().standin_add_ptx(found, ptx)
@@ -168,6 +174,25 @@ def _stand_in_for_driver(gpu: SimulatedGpu, patch: pytest.MonkeyPatch, *, throug
         pose_as_libcuda()
     else:
         patch.setattr(libraries, "bindings", lambda name: None if name == "driver" else find_bindings(name))
+
+
+def _fence_scratch(patch: pytest.MonkeyPatch) -> None:
+    """The arrays of a ``Scratch`` share an allocation. Here each has its own bounds, with a gap after it."""
+    reserve, start = Scratch.reserve, Scratch.start
+
+    def reserve_with_gap(scratch: Scratch, size: int) -> Array:
+        array = reserve(scratch, size + _GAP_BYTES)
+        vars(scratch).setdefault("unfenced", []).append((array.offset, size))
+        return array
+
+    def start_fenced(scratch: Scratch) -> int:
+        address = start(scratch)
+        if parts := vars(scratch).pop("unfenced", None):
+            allow_access(scratch._memory, parts)
+        return address
+
+    patch.setattr(Scratch, "reserve", reserve_with_gap)
+    patch.setattr(Scratch, "start", start_fenced)
 
 
 def _forget_devices() -> None:
@@ -210,6 +235,7 @@ def simulated_gpu(
         patch = stack.enter_context(pytest.MonkeyPatch.context())
         _stand_in_for_torch_cuda(gpu, patch)
         _stand_in_for_driver(gpu, patch, through_bindings=through_bindings)
+        _fence_scratch(patch)
         patch.setattr(torch.autograd, "_engine_run_backward", run_backward_on_device)
         if not checks_first_use:
             patch.setattr(Device, "checked_by", lambda *_: nullcontext())

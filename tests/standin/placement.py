@@ -48,16 +48,31 @@ def put_on_host(result: Any, *, is_pinned: bool = False) -> Any:
     return result
 
 
+def _release(addresses: list[int]) -> None:
+    for address in addresses:
+        library().standin_remove_allocation(address)
+
+
+def allow_access(tensor: Tensor, parts: Iterable[tuple[int, int]]) -> None:
+    """Lets kernels reach these parts of its storage and no others, until it is freed. A part is an offset and a size."""
+    with torch._C.DisableTorchFunction():
+        storage = _storage(tensor)
+    if hasattr(storage, "release"):
+        storage.release()
+    sizes = {storage.data_ptr() + offset: size for offset, size in parts if size}
+    for address, size in sizes.items():
+        library().standin_add_allocation(address, size)
+    storage.known_bounds = (storage.data_ptr(), storage.nbytes())
+    storage.release = weakref.finalize(storage, _release, list(sizes))
+
+
 def _address(tensor: Tensor) -> int:
     """A kernel can only learn an address from here, so this is where the stand-in learns an allocation's bounds."""
     storage = _storage(tensor)
-    if storage is not None and storage.nbytes() and not _is_on_host(tensor):
-        bounds = (storage.data_ptr(), storage.nbytes())
-        known, forget = getattr(storage, "registration", (None, lambda: None))
-        if known != bounds:
-            forget()
-            library().standin_add_allocation(*bounds)
-            storage.registration = (bounds, weakref.finalize(storage, library().standin_remove_allocation, bounds[0]))
+    if storage is not None and not _is_on_host(tensor):
+        is_known = getattr(storage, "known_bounds", None) == (storage.data_ptr(), storage.nbytes())
+        if not is_known:
+            allow_access(tensor, [(0, storage.nbytes())])
     return tensor.data_ptr()
 
 
