@@ -84,6 +84,7 @@ def test_the_rule_of_auto(device, n, dim, broken, expected, monkeypatch):
 
     for function, name in (("cpu_backend", "native"), ("cuda_backend", "native"), ("keops_backend", "keops")):
         monkeypatch.setattr(select, function, offer(name))
+    monkeypatch.setattr(select, "warn_of_fallback", lambda device: None)
     geometry = Clouds(NAMED_METRICS["sqeuclidean"]).bind([torch.empty(1, n, dim, device="meta")] * 2)
     geometry.device = SimpleNamespace(type=device)
     assert select.select("auto", geometry).name == expected

@@ -56,9 +56,8 @@ def test_the_kernels_of_another_version_are_not_used_and_auto_warns_once(tmp_pat
 
 
 def test_after_a_failed_build_auto_warns_once_and_a_named_backend_never(monkeypatch):
-    monkeypatch.setattr(extension, "_warned_devices", set())
-    for module in (cpu, select):
-        monkeypatch.setattr(module, "load_extension", lambda name: (None, extension.NOT_BUILT))
+    monkeypatch.setattr(extension, "_has_warned", False)
+    monkeypatch.setattr(cpu, "load_extension", lambda name: (None, extension.NOT_BUILT))
     monkeypatch.setattr(select, "cpu_backend", cpu.cpu_backend.__wrapped__)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -79,7 +79,7 @@ def test_indices_past_two_to_the_31():
 
 
 def test_import_loads_nothing_optional():
-    optional = {"pykeops", "finufft", "scipy", "ot", "matplotlib", "sympy", "torch._dynamo", "torchot._cuda"}
+    optional = {"pykeops", "finufft", "scipy", "ot", "matplotlib", "sympy", "torch._dynamo"}
     code = "import sys, torch, torchot; torchot.solve([[1.0]], reg=1); print(torch.cuda.is_initialized(), *sys.modules)"
     started, *modules = python(code).split()
     assert started == "False" and not optional & set(modules)

@@ -45,7 +45,7 @@ def _quickest_method(reg_type: str, tol: float) -> str:
     """As ``python -m benchmarks.methods`` finds them."""
     if reg_type == "none":
         if not _HAS_SIMPLEX and not torch.compiler.is_compiling():
-            warn_of_fallback("cpu")
+            warn_of_fallback(torch.device("cpu"))
         return "exact" if _HAS_SIMPLEX else "admm"
     return "lbfgs" if reg_type == "L2" or 0 < tol < 1e-8 else "fista"
 

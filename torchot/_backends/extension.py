@@ -12,12 +12,7 @@ from torchot._warnings import warn
 
 NOT_BUILT = "not built"
 PACKAGE = Path(__file__).resolve().parents[1]
-_CONSEQUENCES = {
-    "cpu": "backend='auto' runs on plain torch, many times slower, and method='auto' takes the approximate 'admm' "
-    "in place of 'exact'",
-    "cuda": "backend='auto' runs on plain torch for CUDA tensors, many times slower",
-}
-_warned_devices: set[str] = set()
+_has_warned = False
 
 
 @cache
@@ -79,8 +74,13 @@ def _has_our_sources(folder: Path) -> bool:
         return False
 
 
-def warn_of_missing_kernels(device_type: str, reason: str) -> None:
-    """Warns the first time that ``auto`` has to do without the kernels for a kind of device."""
-    if device_type not in _warned_devices:
-        _warned_devices.add(device_type)
-        warn(f"torchot has no compiled kernels, so {_CONSEQUENCES[device_type]}. The cause: {reason}", RuntimeWarning)
+def warn_of_missing_kernels(reason: str) -> None:
+    """Warns the first time that ``auto`` has to do without the CPU kernels."""
+    global _has_warned
+    if not _has_warned:
+        _has_warned = True
+        warn(
+            "torchot has no compiled kernels, so backend='auto' runs on plain torch, many times slower, and "
+            f"method='auto' takes the approximate 'admm' in place of 'exact'. The cause: {reason}",
+            RuntimeWarning,
+        )

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,9 +10,10 @@ from torch import Tensor
 
 from torchot._backends.base import Backend, has_formula
 from torchot._backends.cpu import CpuBackend, cpu_backend
-from torchot._backends.cuda import cuda_backend, cuda_status
+from torchot._backends.cuda import cuda_backend, cuda_status, first_cuda_backend, warn_of_refusal
+from torchot._backends.cuda.checked import CheckedBackend
 from torchot._backends.dense import DenseBackend
-from torchot._backends.extension import NOT_BUILT, load_extension, warn_of_missing_kernels
+from torchot._backends.extension import warn_of_missing_kernels
 from torchot._backends.keops import keops_backend
 from torchot._backends.nfft import NfftBackend, nfft_library, nfft_refusal
 from torchot._backends.separable import SeparableBackend
@@ -52,7 +54,7 @@ def backends() -> dict[str, Availability]:
     cpu, keops = cpu_backend(), keops_backend(torch.device("cpu"))
     nfft = _NFFT_HAZARD if _is_nfft_hazardous() else nfft_library("cpu")
     if isinstance(cpu, str):
-        native = Availability(False, cpu)
+        native = Availability(False, f"{cpu}; {cuda_status()}")
     else:
         instruction_set, threads = cpu.settings()
         threads = threads if cpu.module.has_threads() else 1
@@ -78,7 +80,19 @@ def _preferences(geometry: Geometry) -> tuple[str, ...]:
 
 
 def worth_storing(name: str, geometry: Geometry) -> bool:
-    """Whether to compute the cost once and keep it. A tracer asks too, so nothing here may run a kernel."""
+    """Whether to compute the cost once and store it."""
+    return _suits_storing(name, geometry, cuda_backend)
+
+
+def worth_keeping(name: str, geometry: Geometry) -> bool:
+    """Whether a solution carries its stored cost to the backward pass.
+
+    A tracer asks too, and fixes a shape by the answer. So that stays as it was if the CUDA kernels fail later.
+    """
+    return _suits_storing(name, geometry, first_cuda_backend)
+
+
+def _suits_storing(name: str, geometry: Geometry, on_cuda: Callable[[torch.device], Backend | str]) -> bool:
     is_cheap = isinstance(geometry, CloudGeometry) and geometry.dim <= LOW_DIMENSION
     if (
         geometry.stored is not None
@@ -86,7 +100,13 @@ def worth_storing(name: str, geometry: Geometry) -> bool:
         or isinstance(geometry, (GridGeometry, ShardedGeometry))
     ):
         return False
-    return geometry.fits_budget() and not (is_cheap and name != "dense" and _is_built(geometry.device))
+    if not geometry.fits_budget():
+        return False
+    device = geometry.device
+    if not is_cheap or name == "dense" or device.type not in ("cpu", "cuda"):
+        return True
+    # Our kernels compute such a cost sooner than they could read it.
+    return isinstance(cpu_backend() if device.type == "cpu" else on_cuda(device), str)
 
 
 def widen(name: str, backend: Backend, geometry: Geometry) -> Geometry:
@@ -97,15 +117,11 @@ def widen(name: str, backend: Backend, geometry: Geometry) -> Geometry:
     return wide
 
 
-def _is_built(device: torch.device) -> bool:
-    return device.type in ("cpu", "cuda") and load_extension(f"_{device.type}")[0] is not None
-
-
-def _find(name: str, geometry: Geometry, tol: float) -> Backend | str:
-    """The backend of that name, or why it cannot run here."""
+def _find(name: str, geometry: Geometry, tol: float, *, is_strict: bool = False) -> Backend | str:
+    """The backend of that name, or why it cannot run here. A strict one never hands its work to another."""
     device = geometry.device
     if isinstance(geometry, ShardedGeometry):
-        inner = _find(name, geometry.local, tol)
+        inner = _find(name, geometry.local, tol, is_strict=is_strict)
         return inner if isinstance(inner, str) else ShardedBackend(inner, worth_storing(name, geometry.local))
     if name != "dense" and device.type not in ("cpu", "cuda"):
         return f"it has no kernels for {device.type} tensors"
@@ -117,6 +133,8 @@ def _find(name: str, geometry: Geometry, tol: float) -> Backend | str:
     backend = _DENSE if name == "dense" else cpu_backend() if device.type == "cpu" else cuda_backend(device)
     if isinstance(backend, str):
         return backend
+    if is_strict and isinstance(backend, CheckedBackend):
+        backend = backend.strict()
     return SeparableBackend(backend) if isinstance(geometry, GridGeometry) else backend.specialised(geometry)
 
 
@@ -125,26 +143,25 @@ def select(name: str, geometry: Geometry, tol: float = 0) -> Backend:
     if name == "auto":
         candidates = (_find(candidate, geometry, tol) for candidate in _preferences(geometry))
         chosen = next(backend for backend in candidates if isinstance(backend, Backend))
-        if chosen.name == "dense":
-            warn_of_fallback(geometry.device.type)
+        if chosen.name != "native":
+            warn_of_fallback(geometry.device)
         return chosen
     if name == "keops" and not isinstance(getattr(geometry, "local", geometry), CloudGeometry):
         raise ValueError("backend='keops' needs point clouds under a built-in metric")
     if name == "nfft" and (needed := nfft_refusal(geometry)):
         raise ValueError(f"backend='nfft' needs {needed}")
-    backend = _find(name, geometry, tol)
+    backend = _find(name, geometry, tol, is_strict=True)
     if isinstance(backend, str):
         raise RuntimeError(f"backend={name!r} cannot run: {backend}. backend='auto' picks one that can.")
     return backend
 
 
-def warn_of_fallback(device_type: str) -> None:
-    """Says once why ``auto`` cannot use our kernels, if it is for want of the extension."""
-    if device_type == "cpu" and not _is_built(torch.device("cpu")):
-        warn_of_missing_kernels(device_type, str(cpu_backend()))
-    # CUDA kernels that are there but unfit have a warning of their own, and AMD devices have none to miss.
-    if device_type == "cuda" and torch.version.cuda is not None and load_extension("_cuda")[1] == NOT_BUILT:
-        warn_of_missing_kernels(device_type, cuda_status())
+def warn_of_fallback(device: torch.device) -> None:
+    """Says once why ``auto`` cannot use our kernels. Other makers' devices have none to miss."""
+    if device.type == "cpu" and isinstance(reason := cpu_backend(), str):
+        warn_of_missing_kernels(reason)
+    if device.type == "cuda" and torch.version.cuda is not None:
+        warn_of_refusal(device)
 
 
 def host_kernels() -> CpuBackend | None:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchot._autograd.cost import route_of
 from torchot._autograd.kernel import kernel
 from torchot._backends.base import Backend
-from torchot._backends.select import select, worth_storing
+from torchot._backends.select import select, worth_keeping, worth_storing
 from torchot._checks import check_values
 from torchot._geometry.base import Geometry
 from torchot._numerics import no_autocast
@@ -109,7 +109,7 @@ def _empty_solution(term: Term) -> Sequence[Tensor]:
     spec = term.spec
     geometry = spec.form.bind(term.tensors)
     batch, like = geometry.batch, term.reg
-    kept = (geometry.n, geometry.m) if spec.entropic and worth_storing(spec.backend, geometry) else (0, 0)
+    kept = (geometry.n, geometry.m) if spec.entropic and worth_keeping(spec.backend, geometry) else (0, 0)
     pairs, masses = solver_from_plain(spec.solver)._plan_sizes(geometry.n, geometry.m)
     return (
         like.new_empty(batch, geometry.n),
@@ -141,7 +141,9 @@ def _prepare(term: Term) -> tuple[Job, Tensor | None]:
     backend = select(spec.backend, geometry, spec.tol)
     stored = None
     if geometry.batch and spec.entropic and worth_storing(spec.backend, geometry):
-        stored = geometry.stored = backend.costs(geometry)
+        is_kept = geometry.device.type == "cpu" or worth_keeping(spec.backend, geometry)
+        geometry.stored = backend.costs(geometry)
+        stored = geometry.stored if is_kept else None
     if geometry.batch and spec.check:
         check_values(term, geometry)
     return Job(term, backend, geometry), stored

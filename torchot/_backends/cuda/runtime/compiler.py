@@ -32,9 +32,11 @@ class Compiler:
 
     def image(self, kernel: Kernel, architecture: int) -> bytes:
         """The argument of ``cuModuleLoadData``."""
-        if self.target(architecture).startswith("sm_"):
-            return self._cached(kernel, architecture, ".cubin")
-        return self._cached(kernel, architecture, ".ptx") + b"\0"
+        suffix = self._image_suffix(architecture)
+        return self._cached(kernel, architecture, suffix) + (b"\0" if suffix == ".ptx" else b"")
+
+    def is_cached(self, kernel: Kernel, architecture: int) -> bool:
+        return cache.read(self.cache_name(kernel, architecture) + self._image_suffix(architecture)) is not None
 
     def ptx(self, kernel: Kernel, architecture: int) -> str:
         return self._cached(kernel, architecture, ".ptx").decode()
@@ -52,6 +54,9 @@ class Compiler:
         inputs = (self.nvrtc.version, self.nvrtc.build, self._options(kernel, architecture), sources.gather(kernel))
         digest = hashlib.sha256(ascii(inputs).encode()).hexdigest()[:32]
         return f"{PurePosixPath(kernel.source).stem}-{self.target(architecture)}-{digest}"
+
+    def _image_suffix(self, architecture: int) -> str:
+        return ".cubin" if self.target(architecture).startswith("sm_") else ".ptx"
 
     def _options(self, kernel: Kernel, architecture: int) -> list[str]:
         # A bool would be spelled True, which the preprocessor takes for 0.

@@ -34,7 +34,7 @@ class _Loaded(NamedTuple):
 
 
 class _ThreadState(threading.local):
-    trial: Trial | None = None  # for the launches under way
+    trials: Sequence[Trial] = ()  # for the launches under way
     on_trial: set[Kernel] | None = None  # what the running trial has launched
     rehearsed: set[Kernel] | None = None
 
@@ -108,14 +108,14 @@ class Device(ABC):
             raise KernelFailure(f"{kernel} cannot be launched: {failure}") from failure
 
     @contextmanager
-    def checked_by(self, trial: Trial) -> Iterator[None]:
-        """Within this, a kernel that has not yet passed on the device is launched only after ``trial`` has passed."""
-        outer = self._state.trial
-        self._state.trial = trial
+    def checked_by(self, *trials: Trial) -> Iterator[None]:
+        """Within this, the first launch of a kernel waits for the trials, taken in turn until one has launched it."""
+        outer = self._state.trials
+        self._state.trials = trials
         try:
             yield
         finally:
-            self._state.trial = outer
+            self._state.trials = outer
 
     @contextmanager
     def rehearsal(self) -> Iterator[set[Kernel]]:
@@ -144,28 +144,30 @@ class Device(ABC):
         state = self._state
         if state.on_trial is not None:
             state.on_trial.add(kernel)
-        elif state.trial is None:
+        elif not state.trials:
             self.unchecked.add(kernel)
         elif self.is_capturing():
             self.unchecked.add(kernel)
             self._warn_of_capture()
         else:
-            self._run_trial(state.trial, kernel)
+            self._run_trials(state.trials, kernel)
         return self._loaded[kernel]
 
-    def _run_trial(self, trial: Trial, kernel: Kernel) -> None:
+    def _run_trials(self, trials: Sequence[Trial], kernel: Kernel) -> None:
         """An exception, such as running out of memory, leaves no verdict, and the next launch tries again."""
         launched: set[Kernel] = set()
         self._state.on_trial = launched
         try:
-            fault = trial(kernel)
+            for trial in trials:
+                if (fault := trial(kernel)) is not None:
+                    raise KernelFailure(f"{kernel} failed its check on sm_{self.architecture}: {fault}")
+                if kernel in launched:
+                    break
         finally:
             self._state.on_trial = None
-        if fault is not None:
-            raise KernelFailure(f"{kernel} failed its check on sm_{self.architecture}: {fault}")
         self.passed |= launched
         self.unchecked = (self.unchecked | {kernel}) - launched
-        # A trial that did not reach the kernel would not reach it the next time either.
+        # Trials that did not reach the kernel would not reach it the next time either.
         for cleared in (kernel, *launched):
             self._cleared[cleared] = self._loaded[cleared]
 
