@@ -116,7 +116,8 @@ def test_a_warm_start_is_kept_or_dropped_item_by_item():
         assert found.n_iter.tolist() == expected.tolist() and expected[0] == 1
 
 
-def test_a_batch_of_clusters_is_resumed_in_float64_until_it_is_right():
+def test_a_batch_of_clusters_is_resumed_in_float64_until_it_is_right(monkeypatch):
+    monkeypatch.setattr("torchot.solvers._driver.patience", lambda *_: 50)  # the sweeps before a correction
     x, y = torch.randn(2, 30, 2), torch.randn(2, 31, 2)
     x[0, :15, 0] += 100
     y[0, :15, 0] += 100

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import torchot
 from tests.simulated import DEVICE, simulated
@@ -160,6 +161,37 @@ def applications(put):
     return torchot.pairwise(clouds, reg=0.1), colours
 
 
+def labelled(put):
+    x, y, labels = put(random(8, 2)), put(random(9, 2, seed=1)), torch.tensor([0, 1] * 4).to(put(0.0).device)
+    mapping = torchot.da.OTMapping(0.05).fit(x, labels, y, [0, 1, -1] * 3)
+    one_logit = torchot.da.JointOTLoss(0.1)(x, labels, y, put(random(9, 1)))
+    return mapping.transform(x + 0.01), mapping.transform_labels(), one_logit
+
+
+def checkpointed(put):
+    loss, y = torchot.nn.OTLoss(0.1, warm_start=True), put(random(9, 2, seed=1))
+    return with_gradient(lambda x: checkpoint(loss, x, y, use_reentrant=False), put(random(8, 2)))
+
+
+def other_outputs(put, **options):
+    result = solve(put(random(6, 7)), **options)
+    outputs = *result.bounds, result.value_linear, result.marginal_b, result.plan_operator @ put(random(7))
+    return *outputs, torchot.round_plan(result.plan, None, None)
+
+
+def second_derivative(put):
+    def value(x):
+        return solve_sample(x, put(PAIR), reg=1).value
+
+    x = put(PAIR).requires_grad_()
+    return torch.autograd.grad(torch.autograd.grad(value(x), x, create_graph=True)[0][0], x)
+
+
+def far_points_under_l2(put):
+    result = solve_sample(put(PAIR), put([0.5, 30, 31]), reg=0.1, unbalanced=1, unbalanced_type="L2")
+    return result.value, result.a_to_b, result.b_to_a
+
+
 def long_line(put, n, m):
     x, y = put(random(n)), put(random(m, seed=1) + 0.1)
     return with_gradient(lambda x: solve_sample(x, y).value, x)
@@ -174,6 +206,8 @@ def large(put):
 RIGHT = [
     *(gradient_in_weights, heavy_bin, little_mass, no_mass, underflowing_mass, log_plan, metric_of_the_whole),
     *(cost_for_each_item, host_arguments, rounded_masses, empty_side, ties, warm_exact, grids, applications, large),
+    *(labelled, checkpointed, second_derivative, far_points_under_l2),
+    *(partial(other_outputs, **options) for options in ({}, {"reg": 0.1}, {"reg": 1, "reg_type": "L2"})),
     partial(end_of_training, noise=1e-2),
     partial(no_mass, method="newton"),
     partial(long_line, n=30_000, m=31_001),
@@ -227,6 +261,13 @@ def test_what_float32_can_hold_is_right_without_a_warning(case):
 def test_the_rest_is_right_or_names_the_cure(case):
     error, messages = compare(case)
     assert error < 0.01 or any("move the inputs to the CPU" in message for message in messages)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "admm"}, {"reg": 0.1}], ids=str)
+def test_an_infeasible_problem_is_still_refused(options):
+    M = torch.tensor([[1, math.inf, math.inf], [1, math.inf, math.inf], [1, 1, 1]])
+    with simulated("mps"), pytest.raises(ValueError, match="infeasible"):
+        solve(M.to(DEVICE), **options)
 
 
 def test_the_simulated_device_refuses_what_mps_refuses():
