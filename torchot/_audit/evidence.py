@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+VECTOR_FIELDS = 5  # of ``Evidence``
+
 
 class Evidence(NamedTuple):
     """A plan of mass 1, Pᵢⱼ = row_massesᵢ · weightsⱼ · exp((softᵢ + gⱼ − Cᵢⱼ) / reg), and the scales to judge it by.

@@ -1,4 +1,4 @@
-"""The audit in torch, for any backend. csrc/cpu/audit.cpp is its twin for small problems on the CPU.
+"""The audit in torch, for any backend. csrc/cpu/audit.cpp and csrc/cuda/solve/audit.cu are its twins.
 
 Newton's step from a plan P with column residual r is reg · t, where S t = r and S is the Laplacian of the graph that
 joins columns j and k by the conductance Σᵢ Pᵢⱼ Pᵢₖ / pᵢ. The step sends the flow conductance · (tⱼ − tₖ) along that
@@ -32,6 +32,7 @@ from torchot._audit.partition import (
     landmark_rows,
     points_of,
     split,
+    splits_rows,
 )
 from torchot._backends.base import Backend, Gibbs
 from torchot._geometry.base import Geometry
@@ -63,8 +64,7 @@ def audit_in_torch(backend: Backend, geometry: Geometry, evidence: Evidence) -> 
     reg, row_masses, weights = evidence.reg, evidence.row_masses, evidence.weights
     u = torch.where(row_masses > 0, evidence.soft + reg * row_masses.log(), -torch.inf)
     gibbs = Gibbs(u, evidence.g + reg * weights.log(), reg)
-    # A side with few points is the one to split, since each of them then gets a cell.
-    is_transposed = geometry.n < geometry.m and geometry.n <= MOST_CELLS
+    is_transposed = splits_rows(geometry)
     if is_transposed:
         geometry, gibbs = geometry.transposed(), gibbs.transposed()
         row_masses, weights = weights, row_masses

@@ -44,6 +44,11 @@ class Cells(NamedTuple):
         return (self.centres[..., None] - self.centres[:, :, None]).square().sum(1).clamp_max(1)
 
 
+def splits_rows(geometry: Geometry) -> bool:
+    """A side with few points is the one to split, since each of them then gets a cell."""
+    return geometry.n < geometry.m and geometry.n <= MOST_CELLS
+
+
 def landmark_rows(geometry: Geometry) -> slice:
     """A few evenly spaced rows, which stand for all of them."""
     return slice(0, geometry.n, -(-geometry.n // _LANDMARKS))

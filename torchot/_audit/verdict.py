@@ -68,7 +68,12 @@ def yardstick_of_divergence(divergence: Any, reg: Any, spread: Any, *, input_eps
 
 def is_negative_by_rounding(divergence: Any, cross_value: Any, dtype: torch.dtype) -> Any:
     """Whether a divergence should read 0, so that its root or logarithm is no NaN. Some costs give a true minus."""
-    return (divergence < 0) & (divergence > -(torch.finfo(dtype).eps + 1e-13) * abs(cross_value))
+    return (divergence < 0) & (divergence > -value_rounding(dtype) * abs(cross_value))
+
+
+def value_rounding(dtype: torch.dtype) -> float:
+    """The share of the cross term's value by which rounding may move a divergence."""
+    return torch.finfo(dtype).eps + 1e-13
 
 
 def _least_value(noise: Any, reg: Any) -> Any:

@@ -69,7 +69,8 @@ TORCHOT_DEVICE void build_graph(const AuditTask& task, Index item, int count, Gr
   __syncthreads();
 }
 
-// Gaussian elimination in which each pivot is a sum of conductances, so that none of them cancels.
+// Gaussian elimination in which each pivot is a sum of conductances, so that none of them cancels. The other warps
+// see the shifts after the next barrier.
 TORCHOT_DEVICE void solve_graph(int count, Graph& graph) {
   TORCHOT_ROLLED
   for (int cell = 0; cell < count; ++cell) {
@@ -103,7 +104,6 @@ TORCHOT_DEVICE void solve_graph(int count, Graph& graph) {
     if (lane() == 0) graph.shifts[cell] = (graph.shifts[cell] + sum) / graph.pivots[cell];
     __syncwarp();
   }
-  __syncthreads();
 }
 
 TORCHOT_DEVICE double far_displacement(const AuditTask& task, Index item) {
@@ -127,11 +127,10 @@ TORCHOT_DEVICE double idle_shift(const AuditTask& task, Index item, int count, c
 struct Unsettled {
   double density = 0, displacement = 0, value_gap = 0;
 
-  TORCHOT_DEVICE void add(double flow, double carrier, double distance, double certainty) {
-    const double own = square(flow) / carrier;
-    density += own;
-    displacement += own * distance;
-    value_gap += flow * distance * certainty;
+  TORCHOT_DEVICE void add(double flow, double carrier, double point_mass, double distance, double absence) {
+    density += square(flow) / maximum(carrier, point_mass);
+    displacement += square(flow) / maximum(carrier, absence * point_mass) * distance;
+    value_gap += flow * distance * absence;
   }
 };
 
@@ -160,17 +159,17 @@ TORCHOT_DEVICE void write_findings(const AuditTask& task, Index item, int count,
     const double jump = fabs(graph.shifts[cell] - graph.shifts[other]);
     crossing += conductance;
     energy += conductance * square(minimum(jump, kLargestJump));
-    const double flow = conductance * (jump - kSettledJump * resolution);
-    if (flow <= 0) continue;
+    if (conductance == 0 || jump <= kSettledJump * resolution) continue;
+    const double flow = conductance * sqrt(square(jump) - square(kSettledJump * resolution));
     const double gap = features.squared_distance(partition.centres[cell], partition.centres[other]);
     const double distance = spread * minimum(gap / partition.diameter, 1.0);
-    unsettled.add(flow, maximum(conductance, point_mass), distance, square(minimum(jump, 1.0)));
+    unsettled.add(flow, conductance, point_mass, distance, square(minimum(jump, 1.0)));
   }
   if (const int cell = thread_index(); cell < count) {
     const double shift = fabs(graph.shifts[cell]);
     const double mass = graph.masses[cell];
     const double leaked = maximum(leak_of(task, item, mass) * (shift - 1) - task.rounding.at(item) * mass, 0.0);
-    unsettled.add(leaked, point_mass, minimum(spread, 2 * shift * reg), 1);
+    unsettled.add(leaked, 0, point_mass, minimum(spread, 2 * shift * reg), 1);
     drift = graph.sizes[cell] * square(minimum(fabs(graph.shifts[cell] - level) * reg, spread));
   }
   crossing = over_block<kThreads>(crossing, Sum());

@@ -1,0 +1,89 @@
+"""The audit in the CUDA kernels. It reads no value, and gives the fields of ``Findings`` as one (fields, batch) array.
+
+``numbers`` are the fields of ``Evidence`` after its vectors.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache, partial
+
+import torch
+from torch import Tensor
+
+from torchot._audit.evidence import VECTOR_FIELDS, Evidence, Findings
+from torchot._audit.graph import audit_in_torch
+from torchot._audit.partition import splits_rows
+from torchot._audit.sample import SAMPLE_POINTS, draw_evidence, quantiles
+from torchot._backends import verify
+from torchot._backends.base import Backend
+from torchot._backends.cuda.backend import CudaBackend
+from torchot._backends.cuda.runtime import Device, Kernel
+from torchot._backends.cuda.solve.arguments import Source
+from torchot._backends.cuda.solve.audit import Plan, draw_sample, launch_audit
+from torchot._backends.dense import DenseBackend
+from torchot._backends.verify import Answer, Probe, Specimen
+from torchot._geometry.base import Geometry
+
+# With so few columns each gets a cell, so no tie between two of them can make sound kernels differ from torch.
+_TRIAL_SIZE = (2, 70, 40)
+_TRIAL_TOLERANCE = 0.01
+
+
+def kernel_arguments(evidence: Evidence) -> tuple[Plan, list[Tensor]]:
+    fields = [field.contiguous() for field in evidence]
+    return Plan(*fields[:VECTOR_FIELDS]), fields[VECTOR_FIELDS:]
+
+
+def audit_on_device(backend: CudaBackend, geometry: Geometry, plan: Plan, numbers: Sequence[Source]) -> Tensor:
+    with backend.device.checked_by(partial(_trial, backend, _probe_audit, geometry)):
+        return launch_audit(backend.device, geometry, plan, numbers, splits_rows=splits_rows(geometry))
+
+
+def audit_sample_on_device(backend: CudaBackend, geometry: Geometry, plan: Plan, numbers: Sequence[Source]) -> Tensor:
+    """``audit_sample`` for two clouds that are not themselves a sample."""
+    sample, sampled_plan = _draw(backend, geometry, plan, numbers)
+    thinning = SAMPLE_POINTS / (geometry.n * geometry.m) ** 0.5
+    return audit_on_device(backend, sample, sampled_plan, [*numbers[:-1], thinning])
+
+
+def _draw(backend: CudaBackend, geometry: Geometry, plan: Plan, numbers: Sequence[Source]) -> tuple[Geometry, Plan]:
+    reg, spread, *_ = numbers
+    with backend.device.checked_by(partial(_trial, backend, _probe_sample, geometry)):
+        return draw_sample(backend.device, geometry, plan, reg, spread, _quantiles_on(backend.device))
+
+
+@lru_cache(maxsize=16)
+def _quantiles_on(device: Device) -> Tensor:
+    return torch.from_numpy(quantiles()).to(device.torch_device)
+
+
+def _trial(backend: CudaBackend, probe: Probe, like: Geometry, kernel: Kernel) -> str | None:
+    return verify.disagreement(backend, probe, like, _TRIAL_SIZE, _TRIAL_TOLERANCE)
+
+
+def _made_up_evidence(specimen: Specimen) -> Evidence:
+    reg, b = specimen.reg, specimen.b
+    soft = DenseBackend().softmin(specimen.geometry, specimen.v + reg * b.log(), reg)
+    residual = b * (specimen.random(*b.shape) - 0.5)
+    zero = torch.zeros_like(reg)
+    numbers = {"spread": 100 * reg, "leak": zero + 0.01, "rounding": zero, "reach": zero, "travel": -100 * reg}
+    return Evidence(soft, specimen.a, specimen.v, b, residual, reg, thinning=zero + 1, **numbers)
+
+
+def _probe_audit(backend: Backend, specimen: Specimen) -> list[Answer]:
+    evidence = _made_up_evidence(specimen)
+    if isinstance(backend, CudaBackend):
+        findings = list(audit_on_device(backend, specimen.geometry, *kernel_arguments(evidence)))
+    else:
+        findings = [field[:, 0] for field in audit_in_torch(backend, specimen.geometry, evidence)]
+    return [Answer(f"an audit's {name}", own) for name, own in zip(Findings._fields, findings, strict=True)]
+
+
+def _probe_sample(backend: Backend, specimen: Specimen) -> list[Answer]:
+    evidence = _made_up_evidence(specimen)
+    drawn: Plan | Evidence
+    if isinstance(backend, CudaBackend):
+        sample, drawn = _draw(backend, specimen.geometry, *kernel_arguments(evidence))
+    else:
+        sample, drawn = draw_evidence(specimen.geometry, evidence)
+    arrays = [*sample.tensors, drawn.g, drawn.weights, drawn.residual]
+    return [Answer("an audit's sample", array) for array in arrays if isinstance(array, Tensor)]

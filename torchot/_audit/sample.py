@@ -1,0 +1,75 @@
+"""Draws the points on which a large plan is audited first."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchot._audit.evidence import Evidence
+from torchot._audit.partition import points_of
+from torchot._geometry.base import Geometry
+from torchot._geometry.clouds import Clouds
+from torchot._geometry.grid import GridGeometry
+from torchot._geometry.matrix import MatrixGeometry
+from torchot._geometry.metrics import NAMED_METRICS
+from torchot._numerics import pick, total
+
+SAMPLE_POINTS = 1024
+
+
+def draw_evidence(geometry: Geometry, evidence: Evidence) -> tuple[Geometry, Evidence]:
+    """Returns the sample's cost and its evidence, in which ``soft`` is still that of the whole plan.
+
+    A small group that lacks mass could be missed altogether, so columns are drawn by their residual as well as by their
+    weight.
+    """
+    residual = evidence.residual.abs()
+    importance = evidence.weights.addcdiv(residual, 2 * total(residual) + 1e-30)
+    rows, _ = _draw(evidence.row_masses)
+    columns, multiplicity = _draw(importance)
+    g = pick(evidence.g, columns)
+    return _sample_geometry(geometry, rows, columns), evidence._replace(
+        row_masses=torch.full_like(g, 1 / SAMPLE_POINTS),
+        g=g,
+        weights=pick(evidence.weights, columns) * multiplicity,
+        residual=pick(evidence.residual, columns) * multiplicity,
+        thinning=evidence.thinning * SAMPLE_POINTS / (geometry.n * geometry.m) ** 0.5,
+    )
+
+
+@cache
+def quantiles() -> np.ndarray:
+    """One in each equal part of [0, 1]. Evenly spaced ones would pick whole lines of a grid."""
+    return (np.arange(SAMPLE_POINTS) + np.random.default_rng(0).random(SAMPLE_POINTS)) / SAMPLE_POINTS
+
+
+def _draw(importance: Tensor) -> tuple[Tensor, Tensor]:
+    """The points drawn, and how many points each one stands for."""
+    levels = importance.cumsum(1)
+    whole = levels[:, -1:]
+    drawn = torch.searchsorted(levels, whole * importance.new_tensor(quantiles())).clamp_max(levels.shape[1] - 1)
+    return drawn, whole / (SAMPLE_POINTS * pick(importance, drawn))
+
+
+def _sample_geometry(geometry: Geometry, rows: Tensor, columns: Tensor) -> Geometry:
+    if isinstance(geometry, GridGeometry):
+        sides = zip((geometry.form.rows, geometry.form.columns), (rows, columns), strict=True)
+        points = [_grid_nodes(axes, drawn, geometry.dtype) for axes, drawn in sides]
+        return Clouds(NAMED_METRICS["sqeuclidean"]).bind(points)
+    stored = None
+    if geometry.stored is not None:
+        stored = pick(geometry.stored, rows).gather(2, columns[:, None].expand(-1, SAMPLE_POINTS, -1))
+    if not (points := list(points_of(geometry))):
+        assert stored is not None
+        return MatrixGeometry(stored)
+    return geometry.form.bind([pick(points[0], rows), pick(points[1], columns)], stored)
+
+
+def _grid_nodes(axes: Sequence, drawn: Tensor, dtype: torch.dtype) -> Tensor:
+    coordinates = []
+    for axis in reversed(axes):
+        coordinates.append(axis.origin + axis.step * (drawn % axis.size).to(dtype))
+        drawn = drawn // axis.size
+    return torch.stack(coordinates[::-1], 2)
