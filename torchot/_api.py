@@ -170,7 +170,8 @@ def solve_clouds(
             raise ValueError(
                 f"{rows.name} has {rows.size(1)} coordinates and {columns.name} has {columns.size(1)}; they must match"
             )
-        if formula is not None and formula.radius is None and options.process_group is None:
+        is_alone = options.process_group is None and baseline is None and not same
+        if is_alone and formula is not None and formula.radius is None:
             result = solve_directly(Clouds(formula), [rows, columns], a, b, reg, options, debias)
             if result is not None:
                 return result

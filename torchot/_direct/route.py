@@ -1,50 +1,52 @@
 """Decides whether a problem may take the short way, and makes its result."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, from_numpy
-from torch.autograd import forward_ad
 
 from torchot._audit.verdict import is_negative_by_rounding
 from torchot._backends.cpu import CpuBackend
 from torchot._backends.select import host_kernels
 from torchot._checks import MASS_TOLERANCE
 from torchot._data import Argument
+from torchot._direct.device.route import solve_on_device
 from torchot._direct.entropic import solve_entropic
-from torchot._direct.terms import KINDS, LARGEST, Measure, Method, solve_exact
+from torchot._direct.problem import (
+    CROSS,
+    SELVES,
+    are_plain_weights,
+    general_value,
+    is_plain_call,
+    is_sound_reg,
+    problem_of,
+    resolve,
+)
+from torchot._direct.terms import KINDS, Measure, solve_exact
 from torchot._direct.value import Share, attach_gradient
-from torchot._geometry.base import Form, Survey
 from torchot._geometry.clouds import Clouds
 from torchot._geometry.matrix import Matrix
 from torchot._numerics import memory_budget
 from torchot._options import Options
-from torchot._problem import Layout, Problem, Solution, Term
+from torchot._problem import Layout, Problem, Solution
 from torchot._result import OTResult
-from torchot._transforms import is_transformed
-from torchot.solvers._base import solver_from_plain
-from torchot.solvers._driver import SYMMETRIC, SemiDualSolver
-from torchot.solvers._exact import GUESS_ITER, GUESS_TOL, Exact
-from torchot.solvers._fista import FISTA
 
 MOST_PAIRS = 1 << 18
-_PLAIN = {type(None), bool, int, float, str}
 _LAYOUTS = {dtype: Layout((), dtype) for dtype in KINDS}
-# The measures on the two sides of each term, and its factor in the value.
-_CROSS, _SELVES = ((0, 1), 1.0), (((0, 0), -0.5), ((1, 1), -0.5))
 
 
 def solve_directly(
     form: Matrix | Clouds, sources: Sequence[Argument], a: Any, b: Any, reg: Any, options: Options, debias: bool = False
 ) -> OTResult | None:
     """``sources`` is the cost matrix, or two clouds under a metric that takes them as they are."""
-    if is_transformed() or forward_ad._current_level >= 0 or not _PLAIN.issuperset(map(type, (reg, *options))):
+    if not is_plain_call(reg, options):
         return None
     first, last, is_matrix = sources[0].values, sources[-1].values, len(sources) == 1
+    if first.is_cuda and isinstance(form, Clouds):
+        return solve_on_device(form, sources, (a, b), reg, options, debias=debias)
     dtype, backend = first.dtype, host_kernels()
     if not (first.ndim == last.ndim == 2 and first.is_cpu and last.is_cpu and dtype == last.dtype in _LAYOUTS):
         return None
@@ -52,9 +54,9 @@ def solve_directly(
     pairs = max(n, m) ** 2 if debias else n * m
     if backend is None or not sources[0].has_dtype or pairs > MOST_PAIRS or 8 * pairs > memory_budget():
         return None
-    if (reg is not None and (type(reg) in (bool, str) or not 0 <= reg < LARGEST[dtype])) or (debias and not reg):
+    if not is_sound_reg(reg, dtype) or (debias and not reg) or options.tol == 0:
         return None
-    methods = _resolve(form, dtype, a is None and b is None, bool(reg), *options)
+    methods = resolve(form, dtype, a is None and b is None, bool(reg), *options)
     rows, columns = _measure(backend, a, n), _measure(backend, b, m)
     if not (methods and rows and columns and abs(rows.mass - columns.mass) <= MASS_TOLERANCE * rows.mass):
         return None
@@ -67,7 +69,7 @@ def solve_directly(
         return None
     values = [x.detach() for x in tensors] if tracked else tensors
     measures = (rows, columns)
-    terms = (_CROSS, *_SELVES) if debias else (_CROSS,)
+    terms = (CROSS, *SELVES) if debias else (CROSS,)
     geometries = [form.bind(values if is_matrix else [values[side] for side in sides]) for sides, _ in terms]
     if reg:
         outcomes = solve_entropic(methods, backend, geometries, measures, reg)
@@ -77,7 +79,11 @@ def solve_directly(
     if outcomes is None:
         return None
     shares = [Share(sides[: len(tensors)], factor, own) for (sides, factor), own in zip(terms, outcomes, strict=True)]
-    cross, describe = shares[0].outcome, partial(_problem, methods, measures, reg, _LAYOUTS[dtype])
+    cross = shares[0].outcome
+
+    def describe(debias: bool, tensors: Sequence[Tensor]) -> Problem:
+        weights = [from_numpy(measure.weights) for measure in measures]
+        return problem_of(methods, weights, reg, _LAYOUTS[dtype], debias, tensors)
 
     def assemble() -> tuple[Problem, Solution]:
         problem = describe(False, tensors)
@@ -91,52 +97,8 @@ def solve_directly(
         number = 0.0
     value = from_numpy(np.array(number, KINDS[dtype]))
     if tracked:
-        value = attach_gradient(value, form, shares, partial(_general_value, partial(describe, debias)), tensors)
+        value = attach_gradient(value, form, shares, partial(general_value, partial(describe, debias)), tensors)
     return OTResult._deferred(value, _LAYOUTS[dtype], tensors[0], assemble, None if tracked else cross.plan)
-
-
-def _problem(
-    methods: Sequence[Method],
-    measures: Sequence[Measure],
-    reg: float | None,
-    layout: Layout,
-    debias: bool,
-    tensors: Sequence[Tensor],
-) -> Problem:
-    """What the general way would have made of the arguments."""
-    weights = [from_numpy(measure.weights) for measure in measures]
-    rest = from_numpy(np.full((1, 1), reg or 0, np.float64)), from_numpy(np.empty((1, 0)))
-    terms = [Term(methods[0].spec, weights[0], weights[1], *rest, tuple(tensors))]
-    if debias:
-        terms += [Term(methods[1].spec, own, own, *rest, (x, x)) for own, x in zip(weights, tensors, strict=True)]
-    return Problem(tuple(terms), layout, tuple(tensors) if len(tensors) == 2 else ())
-
-
-def _general_value(describe: Any, *tensors: Tensor) -> list[Tensor]:
-    problem = describe(tensors)
-    return [solver_from_plain(problem.terms[0].spec.solver)(problem).value]
-
-
-@lru_cache(maxsize=64, typed=True)
-def _resolve(form: Form, dtype: torch.dtype, uniform: bool, has_reg: bool, *fields: Any) -> tuple[Method, ...]:
-    """The methods for the transport from a to b and, if entropic, for that of a measure to itself."""
-    options = Options(*fields)
-    solver, spec = options.resolve(form, dtype, uniform, has_reg)
-    if options.potentials_init is not None or spec.accuracy is not None or spec.backend not in ("auto", "native"):
-        return ()
-    if not spec.balanced or spec.tol == 0 or spec.verbose:
-        return ()
-    if isinstance(solver, Exact) and spec.reg_type == "none":
-        guesser = FISTA()
-        givens = guesser._givens(0, None, Survey(None), GUESS_ITER, GUESS_TOL, torch.float64, False)
-        return (Method(spec, guesser._program(replace(spec, reg_type="KL")), givens, GUESS_ITER),)
-    if not (isinstance(solver, SemiDualSolver) and solver._recordable and spec.reg_type == "KL"):
-        return ()
-    limits = spec.max_iter or solver._default_max_iter, spec.tol, dtype, dtype != torch.float64
-    return tuple(
-        Method(own, method._program(own), method._givens(0, None, Survey(None), *limits), solver._default_max_iter)
-        for method, own in ((solver, spec), (SYMMETRIC, spec.for_term(form, False, True, heard=False)))
-    )
 
 
 def _measure(backend: CpuBackend, given: Any, size: int) -> Measure | None:
@@ -145,9 +107,7 @@ def _measure(backend: CpuBackend, given: Any, size: int) -> Measure | None:
         return Measure(np.full((1, size), 1 / size), 1.0)
     if type(given) is np.ndarray and given.dtype.kind == "f":
         given = from_numpy(given.astype("d"))
-    if type(given) is not Tensor or given.requires_grad or given.dtype not in _LAYOUTS or not given.is_cpu:
-        return None
-    if given.layout != torch.strided or given.is_nested or given.shape != (size,) or given.is_neg():
+    if not are_plain_weights(given) or not given.is_cpu or given.shape != (size,):
         return None
     weights = np.empty((1, size))
     mass = backend.module.copy_weights(given.data_ptr(), given.dtype == torch.float64, size, given.stride(0), weights)

@@ -1,6 +1,7 @@
 """The gradient of a value that took the short way, as one node of the graph."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +14,8 @@ from torchot._numerics import no_autocast
 from torchot._transforms import is_transformed
 
 General = Callable[..., Sequence[Tensor]]
+# From the upstream gradient, the inputs and the tensors that were kept, to the gradients in the inputs.
+Backward = Callable[[Tensor, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor | None]]
 
 
 class Share(NamedTuple):
@@ -37,29 +40,43 @@ def attach_gradient(
             pull, needs = outcome.pull()
             steps.append((sides, factor, wanted, pull, len(needs)))
             kept += needs
+    return with_gradient(value, partial(_add_pulls, form, steps), kept, general, tensors)
+
+
+def _add_pulls(
+    form: Form, steps: Sequence[Any], upstream: Tensor, tensors: Sequence[Tensor], kept: Sequence[Tensor]
+) -> list[Tensor | None]:
+    sums: list[Any] = [None] * len(tensors)
+    place = 0
+    for sides, factor, wanted, pull, count in steps:
+        gradients = pull(form.bind([tensors[side] for side in sides]), wanted, *kept[place : place + count])
+        place += count
+        for side, own in zip(sides, gradients, strict=True):
+            if own is not None:  # the cross term comes first, with the factor 1
+                sums[side] = own if sums[side] is None else sums[side].add_(own, alpha=factor)
+    return [None if own is None else upstream * own for own in sums]
+
+
+def with_gradient(
+    value: Tensor, backward: Backward, kept: Sequence[Tensor], general: General, tensors: Sequence[Tensor]
+) -> Tensor:
+    """Makes the value a function of ``tensors``. Unlike what ``backward`` holds, ``kept`` is freed by its pass."""
     # Past Function.apply, which inspects the signature of forward at every call.
-    return super(torch.autograd.Function, _Value).apply((form, steps, general), [value, *kept], *tensors)
+    return super(torch.autograd.Function, _Value).apply((backward, general), [value, *kept], *tensors)
 
 
 class _Value(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, recipe: tuple[Any, ...], found: list[Tensor], *tensors: Tensor) -> Tensor:
+    def forward(ctx: Any, recipe: tuple[Backward, General], found: list[Tensor], *tensors: Tensor) -> Tensor:
         ctx.recipe = recipe
-        ctx.save_for_backward(*tensors, *found[1:])  # unlike the recipe, these are freed by a backward pass
+        ctx.save_for_backward(*tensors, *found[1:])
         return found[0]
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        (form, steps, general), needed = ctx.recipe, ctx.needs_input_grad[2:]
-        saved, place = ctx.saved_tensors, len(needed)
+        (backward, general), needed = ctx.recipe, ctx.needs_input_grad[2:]
+        saved, count = ctx.saved_tensors, len(needed)
         if torch.is_grad_enabled() or is_transformed():
-            return None, None, *partial_gradients(general, saved[:place], needed, [upstream])
-        sums: list[Any] = [None] * place
+            return None, None, *partial_gradients(general, saved[:count], needed, [upstream])
         with no_autocast(upstream.device):
-            for sides, factor, wanted, pull, count in steps:
-                gradients = pull(form.bind([saved[side] for side in sides]), wanted, *saved[place : place + count])
-                place += count
-                for side, own in zip(sides, gradients, strict=True):
-                    if own is not None:  # the cross term comes first, with the factor 1
-                        sums[side] = own if sums[side] is None else sums[side].add_(own, alpha=factor)
-        return None, None, *(None if own is None else upstream * own for own in sums)
+            return None, None, *backward(upstream, saved[:count], saved[count:])

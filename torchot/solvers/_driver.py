@@ -87,11 +87,8 @@ class SemiDualSolver(Solver):
             ascents = [self._ascend(job, watches, is_audited) for job in jobs[1:]]
             start = _start_from_self_term(ascents) if is_audited and ascents else None
             ascents.insert(0, self._ascend(jobs[0], watches, is_audited, start))
-            if is_audited:
-                verdicts = refine(ascents, needs_potentials=needs_potentials, baseline=baseline)
-            else:
-                verdicts = [ascent.state.converged.bool() for ascent in ascents]
-        return [_conclude(ascent, converged) for ascent, converged in zip(ascents, verdicts, strict=True)]
+            verdicts = verdicts_of(ascents, needs_potentials=needs_potentials, baseline=baseline)
+        return list(map(conclude, ascents, verdicts))
 
     def _ascend(self, job: Job, watches: ExitStack, is_audited: bool, self_potential: Tensor | None = None) -> Ascent:
         """Chooses the start and the backend, and runs the method until its marginals meet tol."""
@@ -186,7 +183,8 @@ class SemiDualSolver(Solver):
         kinds = (term.spec.penalties[0].kind, term.spec.penalties[1].kind)
         # A resumed run has a limit for each item.
         max_iter = int(givens.max_iter.max()) if isinstance(givens.max_iter, Tensor) else givens.max_iter
-        limit = Limit(max_iter, term.spec.tol > 0, has_read_inputs=term.spec.check)
+        is_coarse_level = term.spec.quiet and term.spec.accuracy is None
+        limit = Limit(max_iter, term.spec.tol > 0, has_read_inputs=term.spec.check, is_preliminary=is_coarse_level)
         if watch is None and self._recordable and backend.runs(geometry, program := self._program(term.spec)):
             soft, *state = backend.run(geometry, program, (*measures, *givens), limit)
             return soft, State(*state)
@@ -254,7 +252,17 @@ def _start_from_self_term(selves: Sequence[Ascent]) -> Tensor:
     return g if len(selves) == 2 else g[len(g) // 2 :]
 
 
-def _conclude(ascent: Ascent, converged: Tensor) -> Solution:
+def verdicts_of(
+    ascents: Sequence[Ascent], *, needs_potentials: bool, baseline: Tensor | None = None, rounds: int = 0
+) -> list[Tensor]:
+    """Which items of each term have converged. At the default tol, those that fail their audit are improved first."""
+    spec = ascents[0].term.spec
+    if spec.has_default_tol and not spec.quiet:
+        return refine(ascents, needs_potentials=needs_potentials, baseline=baseline, rounds=rounds)
+    return [ascent.state.converged.bool() for ascent in ascents]
+
+
+def conclude(ascent: Ascent, converged: Tensor) -> Solution:
     term, state = ascent.term, ascent.state
     if term.spec.tol > 0 and not term.spec.quiet and not converged.all():
         report_failure(term, converged, state.error, state.noise, state.n_iter, ascent.max_iter)

@@ -56,9 +56,14 @@ _SLOPE_FACTOR = 3
 NEAR_COPY = 0.05
 
 
-def refine(ascents: Sequence[Ascent], *, needs_potentials: bool, baseline: Tensor | None = None) -> list[Tensor]:
-    """Takes one transport, or the terms of a divergence. Returns which items of each keep the promise."""
-    refinements = [_Refinement(ascent, needs_potentials) for ascent in ascents]
+def refine(
+    ascents: Sequence[Ascent], *, needs_potentials: bool, baseline: Tensor | None = None, rounds: int = 0
+) -> list[Tensor]:
+    """Takes one transport, or the terms of a divergence. Returns which items of each keep the promise.
+
+    ``rounds`` have been taken already, on the short way.
+    """
+    refinements = [_Refinement(ascent, needs_potentials, rounds) for ascent in ascents]
     while True:
         if baseline is not None:
             least = NEAR_COPY * ascents[0].term.reg * ascents[0].measures.mass_a
@@ -156,7 +161,7 @@ def _deviation(values: Tensor, is_used: Tensor) -> Tensor:
 class _Refinement:
     """The progress of one term. Each tensor is (batch, 1)."""
 
-    def __init__(self, ascent: Ascent, needs_potentials: bool) -> None:
+    def __init__(self, ascent: Ascent, needs_potentials: bool, rounds: int) -> None:
         self.ascent = ascent
         self.needs_potentials = needs_potentials
         error = ascent.state.error
@@ -164,7 +169,7 @@ class _Refinement:
         self.is_open = error >= 0  # neither passed nor given up
         self.judged_sizes = error.new_zeros(len(error), 3)
         self.change = torch.full_like(error, 0 if ascent.term.spec.symmetric else math.inf)
-        self.rounds = 0
+        self.rounds = rounds
         self.corrections = 0
         self.whole_solves = 0
 

@@ -43,7 +43,7 @@ def of_sweep(backend: CudaBackend, geometry: Geometry, penalty: int) -> list[Tri
 
 def of_program(backend: CudaBackend, geometry: Geometry, program: Program) -> list[Trial]:
     probe = partial(_run, program=program, tolerance=tolerance(backend, geometry))
-    whole = of_reduction(backend, probe, geometry, _program_size(geometry))
+    whole = of_reduction(backend, probe, geometry, program_size(geometry))
     return [whole, *of_sweep(backend, geometry, program.penalty)]
 
 
@@ -59,7 +59,7 @@ def _row_length(geometry: Geometry) -> int:
     return min(max(geometry.m, _SHORT_ROWS), _LONG_ROWS)
 
 
-def _program_size(geometry: Geometry) -> tuple[int, int, int]:
+def program_size(geometry: Geometry) -> tuple[int, int, int]:
     """A square problem stays square, since a symmetric solver mixes rows with columns."""
     is_square = geometry.n == geometry.m
     side = min(max(geometry.n, geometry.m, _FEW_ROWS), _LARGE_SIDE)

@@ -1,0 +1,109 @@
+"""The value of a finished solve and its gradient in the clouds, both without a look at the device."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchot._audit.verdict import value_rounding
+from torchot._backends.base import Gibbs
+from torchot._backends.cuda.backend import CudaBackend
+from torchot._backends.cuda.runtime import KernelFailure
+from torchot._backends.cuda.runtime.device import Trial
+from torchot._backends.cuda.solve.clouds import SolvedSide, SolvedTerm, StoredPlan, combine_terms, pull_clouds
+from torchot._direct.device.measures import restore
+from torchot._direct.device.solve import DeviceSolve
+from torchot._direct.problem import CROSS, SELVES
+from torchot._geometry.base import Geometry
+from torchot._geometry.clouds import Clouds
+from torchot._numerics import pick
+
+
+def value_of(solve: DeviceSolve, batch_shape: tuple[int, ...]) -> tuple[Tensor, list[Any]]:
+    """Also returns the fields of each term's ``StoredPlan`` in a row, with None for costs that are not stored."""
+    device, batch = solve.device, solve.geometry.batch
+    solved = []
+    plans: list[Any] = []
+    for term, (_, factor) in zip(solve.terms, (CROSS, *SELVES), strict=False):
+        a, b, g, *_, soft, _ = map(term.machine.address, term.method.program.ports)
+        n, m = term.geometry.n, term.geometry.m
+        u, v = (device.empty((batch, size), torch.float64) for size in (n, m))
+        rows, columns = SolvedSide(soft, a, u, n), SolvedSide(g, b, v, m)
+        solved.append(SolvedTerm(rows, columns, term.address("objective"), term.rows.weights.mass, factor))
+        plans += StoredPlan(u, v, term.geometry.stored)  # type: ignore[arg-type]
+    value = device.empty(batch_shape, solve.geometry.dtype)
+    is_clamped = len(solved) > 1 and solve.spec.has_default_tol
+    combine_terms(device, solved, solve.reg, value, rounding=is_clamped * value_rounding(value.dtype))
+    return value, plans
+
+
+class Gradient(NamedTuple):
+    """The ``Backward`` of a value. It holds nothing of size n × m.
+
+    Attributes:
+        dtypes: the type in which each term was solved.
+        is_fused: whether one kernel takes all the terms, from their stored costs.
+        orders: how the points of each cloud were sorted, if they were.
+    """
+
+    backend: CudaBackend
+    form: Clouds
+    reg: float
+    wanted: Sequence[bool]
+    dtypes: Sequence[torch.dtype]
+    is_fused: bool
+    orders: Sequence[Tensor | None]
+    trials: Sequence[Trial] = ()
+
+    @staticmethod
+    def of(solve: DeviceSolve, wanted: Sequence[bool], *trials: Trial) -> "Gradient":
+        dtypes = [term.geometry.dtype for term in solve.terms]
+        is_fused = len(set(dtypes)) == 1 and all(term.is_filled for term in solve.terms)
+        orders = [measure.order for measure in solve.measures]
+        return Gradient(solve.terms[0].backend, solve.form, solve.reg, wanted, dtypes, is_fused, orders, trials)
+
+    def __call__(self, upstream: Tensor, clouds: Sequence[Tensor], kept: Sequence[Tensor]) -> list[Tensor | None]:
+        size = len(StoredPlan._fields)
+        plans = [StoredPlan(*kept[first : first + size]) for first in range(0, len(kept), size)]
+        # Under is_grads_batched the upstream gradient has no memory that a kernel could read.
+        found = self._fused(upstream, clouds, plans) if self.is_fused and torch._C._has_storage(upstream) else None
+        if found is None:
+            factors = upstream.reshape(-1, 1, 1)
+            found = [None if own is None else factors * own for own in self._term_by_term(clouds, plans)]
+        return [None if own is None else own.to(clouds[0].dtype) for own in found]
+
+    def _fused(
+        self, upstream: Tensor, clouds: Sequence[Tensor], plans: Sequence[StoredPlan]
+    ) -> list[Tensor | None] | None:
+        """Returns None if the kernels have been given up."""
+        device, dtype = self.backend.device, self.dtypes[0]
+        if device.failure is not None:
+            return None
+        points, factors = [x.to(dtype) for x in clouds], upstream.to(dtype).resolve_neg()
+        try:
+            with device.checked_by(*self.trials):
+                return pull_clouds(device, self.form.metric, points, plans, self.reg, factors, self.wanted)
+        except KernelFailure as failure:
+            device.give_up(failure)
+            return None
+
+    def _term_by_term(self, clouds: Sequence[Tensor], plans: Sequence[StoredPlan]) -> list[Tensor | None]:
+        clouds = [x if order is None else pick(x, order) for x, order in zip(clouds, self.orders, strict=True)]
+
+        def pull(number: int, sides: Sequence[int], wanted: Sequence[bool]) -> list[Tensor | None]:
+            points = [clouds[side].to(self.dtypes[number]) for side in sides]
+            return self._pull(self.form.bind(points, plans[number].costs), plans[number], wanted)
+
+        sums = pull(0, (0, 1), self.wanted)
+        for side, total in enumerate(sums):
+            if total is not None and plans[1:]:  # a self term counts minus a half, and has the cloud on both its sides
+                own, _ = pull(1 + side, (side, side), (True, False))
+                assert own is not None
+                total.sub_(own)
+        return [None if own is None else restore(own, order) for own, order in zip(sums, self.orders, strict=True)]
+
+    def _pull(self, geometry: Geometry, plan: StoredPlan, wanted: Sequence[bool]) -> list[Tensor | None]:
+        gibbs = Gibbs(plan.u, plan.v, plan.u.new_full((geometry.batch, 1), self.reg))
+        left, right = (x.new_ones(*x.shape[:2], 1) for x in geometry.tensors)
+        return self.backend.pull_back(geometry, gibbs, left, right, 0, wanted)

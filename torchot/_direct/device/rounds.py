@@ -1,0 +1,90 @@
+"""The rounds of solvers/_refinement.py that need nothing but more sweeps, on the host's readings of a batch."""
+
+import numpy as np
+import torch
+
+from torchot._audit import verdict
+from torchot._audit.device import audit_on_device, audit_sample_on_device
+from torchot._audit.evidence import Findings
+from torchot._audit.route import is_worth_sampling
+from torchot._backends.cuda.solve.audit import Plan, can_audit
+from torchot._direct.device.solve import DeviceSolve
+from torchot._direct.device.term import DeviceTerm, upload
+from torchot.solvers._refinement import PLAIN_ROUNDS, ROUND_ITER
+
+
+def passes_audit(solve: DeviceSolve) -> bool:
+    """Whether every item of every term keeps the promise of the default tol, now or after a few more sweeps."""
+    while all(term.meets_tol() for term in solve.terms):
+        yardstick = _yardstick(solve)
+        failures = {}
+        for term in solve.terms:
+            if (yardstick.value >= term.judged_value / 2).all():
+                continue
+            findings, excess = _judge(solve, term, yardstick)
+            fails = ~(excess <= 1)
+            if not fails.any():
+                term.judged_value = yardstick.value
+                continue
+            if findings is None or solve.rounds == PLAIN_ROUNDS:
+                return False
+            tol = verdict.tighter_tol(term.state.error, excess)
+            needs_more = verdict.lacks_bridge(findings, yardstick) | verdict.is_too_noisy(term.noise, tol, yardstick)
+            is_spent = term.state.n_iter >= term.method.givens.max_iter
+            if (fails & (needs_more | is_spent | np.isnan(tol))).any():
+                return False
+            failures[term] = fails, tol
+        if not failures:
+            return True
+        for term, (fails, tol) in failures.items():
+            _tighten(term, fails, tol)
+        solve.run(list(failures), ROUND_ITER)
+        solve.rounds += 1
+    return False
+
+
+def _tighten(term: DeviceTerm, fails: np.ndarray, tol: np.ndarray) -> None:
+    """The items that passed repeat their last sweep, and so stay as they are."""
+    device = term.geometry.device
+    max_iter = np.minimum(term.state.n_iter + fails * ROUND_ITER, term.method.givens.max_iter)
+    tol = np.where(fails, tol, term.method.spec.tol)
+    term.go_on(repeats=~fails, most_cooling=1, max_iter=upload(max_iter, device), tol=upload(tol, device))
+
+
+def _yardstick(solve: DeviceSolve) -> verdict.Yardstick:
+    cross, *selves = solve.terms
+    if not selves:
+        return verdict.yardstick_of_transport(solve.form, cross.value() / cross.mass, solve.reg, cross.noise)
+    divergence = (cross.value() - (selves[0].value() + selves[1].value()) / 2) / cross.mass
+    input_eps = torch.finfo(solve.geometry.dtype).eps
+    wide_noise = cross.noise * torch.finfo(torch.float64).eps / cross.eps
+    return verdict.yardstick_of_divergence(
+        divergence, solve.reg, solve.spread, input_eps=input_eps, wide_noise=wide_noise
+    )
+
+
+def _judge(solve: DeviceSolve, term: DeviceTerm, yardstick: verdict.Yardstick) -> tuple[Findings | None, np.ndarray]:
+    """Tries ever dearer estimates until one passes. There are no findings if the last is beyond the kernels."""
+    geometry, error = term.geometry, term.state.error
+    if term.method.spec.symmetric:
+        findings = verdict.of_symmetric_solve(error, yardstick)
+        return findings, verdict.excess(findings, yardstick, term.noise)
+    findings = verdict.worst_case(error + term.noise, yardstick, solve.spread, geometry.n, geometry.m)
+    excess = verdict.excess(findings, yardstick, term.noise)
+    if (excess <= 1).all():
+        return findings, excess
+
+    a, b, _, *_, soft, _ = map(term.machine.address, term.method.program.ports)
+    plan = Plan(soft, a, term.address("g"), b, term.address("residual"))
+    reach, travel = (upload(own, geometry.device) for own in (yardstick.reach(error), yardstick.travel))
+    numbers = [solve.reg, term.givens.spread, 0, torch.finfo(solve.geometry.dtype).eps, reach, travel, 1]
+    # A plan that has failed once may have a thin bridge, whose strength a sample can overstate.
+    audits = [audit_sample_on_device] if solve.rounds == 0 and is_worth_sampling(geometry) else []
+    if can_audit(geometry):
+        audits.append(audit_on_device)
+    for audit in audits:
+        findings = Findings(*audit(term.backend, geometry, plan, numbers).cpu().numpy())
+        excess = np.fmin(excess, verdict.excess(findings, yardstick, term.noise))
+        if (excess <= 1).all():
+            break
+    return findings if can_audit(geometry) else None, excess

@@ -1,0 +1,143 @@
+"""Decides whether a problem may take the short way on a device, and makes its result."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchot._backends.cuda import cuda_backend
+from torchot._backends.cuda.backend import CudaBackend
+from torchot._backends.cuda.runtime import KernelFailure
+from torchot._backends.cuda.solve.run import can_run
+from torchot._backends.cuda.solve.small import LARGEST_SIDE
+from torchot._data import Argument
+from torchot._direct.device.gradient import Gradient, value_of
+from torchot._direct.device.measures import Weights
+from torchot._direct.device.rounds import passes_audit
+from torchot._direct.device.solve import DeviceSolve
+from torchot._direct.device.trial import trial_of_loss
+from torchot._direct.problem import are_plain_weights, general_value, is_sound_reg, problem_of, resolve
+from torchot._direct.terms import LARGEST, Method
+from torchot._direct.value import with_gradient
+from torchot._geometry.clouds import Clouds
+from torchot._numerics import memory_budget, no_autocast
+from torchot._options import Options
+from torchot._problem import Layout, Problem, Solution
+from torchot._result import OTResult
+from torchot.solvers._driver import conclude, verdicts_of
+
+# Beyond this, the general way first asks whether the solver's state fits the device.
+_MOST_POINTS = 1 << 23
+
+
+def solve_on_device(
+    form: Clouds, sources: Sequence[Argument], weights: Sequence[Any], reg: Any, options: Options, *, debias: bool
+) -> OTResult | None:
+    x, y = (source.values for source in sources)
+    if not (reg and _are_plain_clouds(sources) and is_sound_reg(reg, x.dtype) and _fits(x, y)):
+        return None
+    if not all(own is None or _suits(own, cloud) for own, cloud in zip(weights, (x, y), strict=True)):
+        return None
+    methods = resolve(form, x.dtype, all(own is None for own in weights), True, *options)
+    if not (methods and can_run(methods[0].program) and isinstance(backend := cuda_backend(x.device), CudaBackend)):
+        return None
+    try:
+        return solve_with(backend, form, methods, (x, y), weights, float(reg), debias=debias)
+    except KernelFailure as failure:
+        backend.device.give_up(failure)
+        return None
+
+
+def _are_plain_clouds(sources: Sequence[Argument]) -> bool:
+    for source in sources:
+        if source.sizes is not None or source.mask is not None or source.dtype != source.values.dtype:
+            return False
+        if type(source.values) is not Tensor or not source.has_dtype or not source.values.numel():
+            return False
+    x, y = (source.values for source in sources)
+    is_alike = x.dtype == y.dtype and x.device == y.device and x.shape[:-2] == y.shape[:-2]
+    return is_alike and x.dtype in LARGEST and x.ndim <= 3
+
+
+def _fits(x: Tensor, y: Tensor) -> bool:
+    """Small problems keep all their costs, if need be in float64."""
+    batch, n, m = len(x) if x.ndim == 3 else 1, x.shape[-2], y.shape[-2]
+    if max(n, m) <= LARGEST_SIDE and 8 * batch * max(n, m) ** 2 > memory_budget(x.device):
+        return False
+    return batch * (n + m) <= _MOST_POINTS
+
+
+def _suits(weights: Any, cloud: Tensor) -> bool:
+    if not are_plain_weights(weights) or weights.device != cloud.device:
+        return False
+    return weights.shape in (cloud.shape[:-1], cloud.shape[-2:-1])
+
+
+def solve_with(
+    backend: CudaBackend,
+    form: Clouds,
+    methods: Sequence[Method],
+    given: Sequence[Tensor],
+    weights: Sequence[Tensor | None],
+    reg: float,
+    *,
+    debias: bool,
+) -> OTResult | None:
+    """Returns None if the values of the inputs are such that only the general way can say what is wrong."""
+    spec = methods[0].spec
+    layout = Layout(tuple(given[0].shape[:-2]), given[0].dtype)
+    # As in the general way, the result keeps its own points.
+    clouds = [x.clone() if x.ndim == 3 else x.clone().unsqueeze(0) for x in given]
+    trial = trial_of_loss(backend, form, methods, clouds, debias=debias)
+    with torch.no_grad(), no_autocast(clouds[0].device), np.errstate(all="ignore"), backend.device.checked_by(trial):
+        solve = DeviceSolve(backend, form, methods, clouds, weights, reg, debias=debias)
+        describe = partial(_problem, methods, [measure.weights for measure in solve.measures], reg, layout)
+        solve.begin()
+        if spec.tol == 0 and spec.check:
+            solve.read()
+        if (spec.tol > 0 or spec.check) and not solve.has_sound_inputs():
+            return None
+        if spec.tol > 0:
+            solve.widen_where_noisy()
+        if spec.tol == 0 or _has_converged(solve):
+            problem = None
+            value, plans = value_of(solve, layout.batch_shape)
+        else:
+            problem = describe(debias, clouds)
+            ascents = [own.ascent(term) for own, term in zip(solve.terms, problem.terms, strict=True)]
+            solutions = list(map(conclude, ascents, verdicts_of(ascents, needs_potentials=False, rounds=solve.rounds)))
+    if problem is not None:
+        return OTResult(problem, solutions)
+
+    if any(wanted := [x.requires_grad for x in clouds]):
+        general = partial(general_value, partial(describe, debias))
+        value = with_gradient(value, Gradient.of(solve, wanted, trial), plans, general, clouds)
+    cross = solve.terms[0]
+
+    def assemble() -> tuple[Problem, Solution]:
+        problem = describe(False, clouds)
+        with torch.no_grad():
+            converged = torch.full_like(problem.terms[0].reg, spec.tol > 0, dtype=torch.bool)
+            solution = cross.ascent(problem.terms[0]).solution(converged)
+        stored = None if cross.has_widened else cross.geometry.stored
+        return problem, solution if stored is None else solution._replace(stored=stored)
+
+    return OTResult._deferred(value, layout, clouds[0], assemble, None)
+
+
+def _has_converged(solve: DeviceSolve) -> bool:
+    return passes_audit(solve) if solve.spec.has_default_tol else all(term.meets_tol() for term in solve.terms)
+
+
+def _problem(
+    methods: Sequence[Method],
+    weights: Sequence[Weights],
+    reg: float,
+    layout: Layout,
+    debias: bool,
+    clouds: Sequence[Tensor],
+) -> Problem:
+    return problem_of(methods, [own.tensor() for own in weights], reg, layout, debias, clouds)

@@ -1,0 +1,216 @@
+"""Runs the terms of a value together: in one launch if they are small, and else with each look shared by all."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchot._backends.base import COMPENSATED_EPS, COMPENSATED_ROUNDING
+from torchot._backends.cuda import trials
+from torchot._backends.cuda.backend import CudaBackend
+from torchot._backends.cuda.runtime import KernelFailure
+from torchot._backends.cuda.solve.clouds import fill_costs
+from torchot._backends.cuda.solve.large import LargeRun, next_period
+from torchot._backends.cuda.solve.machine import Machine, scalar_slots
+from torchot._backends.cuda.solve.small import MOST_ITERATIONS, SmallTerm, is_small, solve_small
+from torchot._backends.select import worth_storing
+from torchot._backends.sorted import SortedBackend
+from torchot._direct.device.measures import SPREAD_ROW, SURVEY_ROWS, have_sound_masses, survey
+from torchot._direct.device.term import DeviceTerm
+from torchot._direct.problem import CROSS, SELVES
+from torchot._direct.terms import LARGEST, Method
+from torchot._geometry.base import Survey
+from torchot._geometry.clouds import Clouds
+from torchot._geometry.matrix import FORBIDDING
+from torchot._numerics import SYNC_PERIOD
+from torchot.solvers._driver import may_start_elsewhere, patience
+from torchot.solvers._multiscale import coarse_start
+
+# Up to this dimension, costs by differences take about as long as a matrix product and the passes around it.
+_MOST_FILLED_DIMENSION = 128
+
+
+class DeviceSolve:
+    """``terms`` are from a to b and, to debias, from a to a and from b to b.
+
+    Attributes:
+        table: the scalars of the survey and of all the terms, (rows, batch).
+        readings: the host's last copy of it.
+        rounds: how often terms have gone on after failing their audit.
+    """
+
+    readings: np.ndarray
+
+    def __init__(
+        self,
+        backend: CudaBackend,
+        form: Clouds,
+        methods: Sequence[Method],
+        clouds: Sequence[Tensor],
+        weights: Sequence[Tensor | None],
+        reg: float,
+        *,
+        debias: bool,
+    ) -> None:
+        self.device = backend.device
+        self.form = form
+        self.reg = reg
+        self.spec = methods[0].spec
+        self.geometry = form.bind(clouds)
+        self.is_small = is_small(self.geometry)
+        sides = [pair for pair, _ in ((CROSS, *SELVES) if debias else (CROSS,))]
+        methods = [methods[first == second] for first, second in sides]
+        *first_rows, rows = accumulate((scalar_slots(method.program) for method in methods), initial=SURVEY_ROWS)
+        self.table = self.device.empty((rows, self.geometry.batch), torch.float64)
+        self.measures = survey(self.device, form.metric, self.table, clouds, weights)
+        if isinstance(backend.specialised(self.geometry), SortedBackend):
+            backend = backend.with_pruning()
+            for measure in self.measures:
+                measure.sort()
+        self.terms = []
+        for method, (first, second), first_row in zip(methods, sides, first_rows, strict=True):
+            measures = self.measures[first], self.measures[second]
+            geometry = form.bind([measure.points for measure in measures])
+            machine = Machine(self.device, method.program, geometry, self.table, first_row)
+            self.terms.append(DeviceTerm(method, backend, geometry, machine, measures, reg))
+        self.rounds = 0
+        self._runs: dict[DeviceTerm, LargeRun] = {}
+
+    @property
+    def spread(self) -> np.ndarray:
+        return self.readings[SPREAD_ROW]
+
+    def begin(self) -> None:
+        """Runs every term from its start until its marginals meet tol."""
+        cross, *selves = self.terms
+        self._store_costs(self.terms)
+        for term in self.terms:
+            self._allow_for_cancellation(term)
+            if self.spec.has_default_tol:
+                max_iter = patience(term.geometry, term.givens.max_iter, term.method.default_max_iter)
+                term.givens = term.givens._replace(max_iter=max_iter)
+        is_chained = False
+        if self.spec.tol > 0 and may_start_elsewhere(cross.method.givens):
+            has_coarse_start = [self._start_coarsely(term) for term in self.terms]
+            is_chained = bool(selves) and self.spec.has_default_tol and not has_coarse_start[0]
+        if is_chained:
+            cross.givens = cross.givens._replace(g=selves[1].address("g"), warm_reg=self.reg)
+        self.run(self.terms, max(term.givens.max_iter for term in self.terms), is_chained=is_chained)
+
+    def read(self) -> None:
+        self.readings = self.table.cpu().numpy()
+        for term in self.terms:
+            term.take_reading(self.readings)
+
+    def has_sound_inputs(self) -> bool:
+        """False for all that the general way would refuse or warn of, and for a little more."""
+        most = min(FORBIDDING * self.reg, LARGEST[self.geometry.dtype])
+        is_ordinary = (self.spread >= self.geometry.least_cost) & (self.spread <= most)
+        return bool(is_ordinary.all()) and have_sound_masses(self.measures, self.readings)
+
+    def widen_where_noisy(self) -> None:
+        """Goes on in float64 with the terms that stopped for their rounding, as the general way does."""
+        noisy = [term for term in self.terms if term.is_too_noisy()]
+        if not noisy or self.geometry.dtype == torch.float64:
+            return
+        if self.is_small:  # one kernel runs them all
+            noisy = self.terms
+        clouds = {measure: measure.points.double() for measure in self.measures}
+        for term in noisy:
+            term.geometry = self.form.bind([clouds[term.rows], clouds[term.columns]])
+        self._store_costs(noisy)
+        for term in noisy:
+            term.has_widened = True
+            term.rounding = term.givens.eps
+        self._go_on_wider(noisy, may_compensate=not self.is_small)
+        if noisy := [term for term in noisy if term.sweeping_backend.compensates and term.is_too_noisy()]:
+            self._go_on_wider(noisy, may_compensate=False)
+
+    def _go_on_wider(self, terms: Sequence[DeviceTerm], *, may_compensate: bool) -> None:
+        for term in terms:
+            compensated = None
+            if may_compensate and term.givens.noise_limit > 2 * COMPENSATED_ROUNDING:
+                compensated = term.backend.compensated(term.geometry)
+            term.sweeping_backend = compensated or term.backend
+            if compensated is None:
+                eps = torch.finfo(torch.float64).eps / 2
+                term.go_on(repeats=1, eps=eps, rounding=term.rounding, noise_limit=math.inf)
+            else:
+                term.go_on(repeats=1, eps=COMPENSATED_EPS, rounding=term.rounding + COMPENSATED_ROUNDING)
+            self._allow_for_cancellation(term)
+            self._runs.pop(term, None)
+        self.run(terms, max(term.givens.max_iter for term in terms))
+
+    def run(self, terms: Sequence[DeviceTerm], iterations: int, *, is_chained: bool = False) -> None:
+        """Begins these terms from their givens. Unless tol is 0, it returns with a reading of how they ended."""
+        if self.device.failure is not None:  # in a coarse level, which has carried on without the kernels
+            raise KernelFailure(self.device.failure)
+        if self.is_small:
+            self._run_small(terms, iterations, is_chained=is_chained)
+        else:
+            self._run_large(terms, iterations)
+
+    def _still_running(self, terms: Sequence[DeviceTerm]) -> list[DeviceTerm]:
+        if self.spec.tol == 0:
+            return list(terms)
+        self.read()
+        return [term for term in terms if term.state.running.any()]
+
+    def _run_small(self, terms: Sequence[DeviceTerm], iterations: int, *, is_chained: bool) -> None:
+        for done in range(0, iterations, MOST_ITERATIONS):
+            launched = [
+                SmallTerm(term.geometry, term.machine, term.inputs() if term in terms and not done else None)
+                for term in self.terms
+            ]
+            solve_small(self.device, launched, min(MOST_ITERATIONS, iterations - done), is_chained=is_chained)
+            if not self._still_running(terms):
+                break
+
+    def _run_large(self, terms: Sequence[DeviceTerm], iterations: int) -> None:
+        # The self terms go first, since the other may start from one. They seldom need more than their first period.
+        for term in reversed(terms):
+            period = SYNC_PERIOD if term.method.spec.symmetric else next_period(term.geometry, 0)
+            # The first iteration launches every kernel that the later ones do.
+            with self.device.checked_by(*trials.of_program(term.sweeping_backend, term.geometry, term.method.program)):
+                if term not in self._runs:
+                    self._runs[term] = LargeRun(term.sweeping_backend, term.geometry, term.machine)
+                self._runs[term].begin(term.inputs())
+                self._runs[term].advance(min(period, iterations))
+        while terms := [term for term in self._still_running(terms) if self._runs[term].launched < iterations]:
+            for term in terms:
+                run = self._runs[term]
+                run.advance(min(next_period(term.geometry, run.launched), iterations - run.launched))
+
+    def _store_costs(self, terms: Sequence[DeviceTerm]) -> None:
+        kept = [term for term in terms if self.is_small or worth_storing(self.spec.backend, term.geometry)]
+        is_filled = self.is_small or self.geometry.dim <= _MOST_FILLED_DIMENSION
+        if kept and is_filled:
+            matrices = fill_costs(self.device, self.form.metric, [term.geometry.tensors for term in kept])
+        else:
+            matrices = [term.backend.costs(term.geometry) for term in kept]
+        for term, matrix in zip(kept, matrices, strict=True):
+            term.geometry.stored = matrix
+        for term in terms:
+            term.is_filled = is_filled and term in kept
+
+    def _allow_for_cancellation(self, term: DeviceTerm) -> None:
+        if self.is_small:  # its costs are found by differences, and swept as they are
+            return
+        geometry = term.geometry
+        term.survey = Survey(self.table.as_strided((geometry.batch, 1), (1, 1), SPREAD_ROW * geometry.batch))
+        # Nothing cancels in costs by differences, unless the sweeps pass them over for the points.
+        if self.geometry.is_product and (term.sweeping_backend.compensates or not term.is_filled):
+            term.survey = geometry.survey(self.table.new_full((geometry.batch, 1), self.reg))
+        term.givens = term.givens._replace(cancellation=term.sweeping_backend.cancellation(geometry, term.survey))
+
+    def _start_coarsely(self, term: DeviceTerm) -> bool:
+        if not term.geometry.coarsens():
+            return False
+        start = coarse_start(term.plain_term(), term.geometry, term.solver._solve_quietly)
+        if start is not None:
+            g, reg = (tensor.contiguous() for tensor in start)
+            term.givens = term.givens._replace(g=g, warm_reg=self.reg if term.method.spec.symmetric else reg)
+        return start is not None

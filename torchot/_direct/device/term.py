@@ -1,0 +1,141 @@
+"""One term of a value, with its registers on the device and the host's last reading of them."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchot._backends.base import COMPENSATED_ROUNDING
+from torchot._backends.cuda.backend import CudaBackend
+from torchot._backends.cuda.solve.arguments import Address, Source, address_in
+from torchot._backends.cuda.solve.machine import Machine
+from torchot._direct.device.measures import SPREAD_ROW, Measure, restore
+from torchot._direct.terms import Method
+from torchot._geometry.base import Geometry, Survey
+from torchot._problem import Term
+from torchot._program.code import Extent
+from torchot.solvers._ascent import Ascent, measures_of
+from torchot.solvers._base import solver_from_plain
+from torchot.solvers._driver import SYMMETRIC, SemiDualSolver
+from torchot.solvers._recurrence import State
+
+
+def upload(numbers: Any, device: torch.device) -> Source:
+    """A number for each item, as a kernel's input. If they are all the same, nothing need be copied."""
+    numbers = np.ravel(numbers).astype(np.float64)
+    return float(numbers[0]) if (numbers == numbers[0]).all() else torch.from_numpy(numbers).to(device)
+
+
+class DeviceTerm:
+    """``registers`` numbers the fields of the state, and ``state`` has the scalars among them as last read.
+
+    ``givens`` are those of the latest run, and ``sweeping_backend`` is ``backend`` or its compensated variant.
+    ``judged_value`` is the yardstick's when the term last passed its audit. The rest is as in ``Ascent``.
+    """
+
+    state: Any
+
+    def __init__(
+        self,
+        method: Method,
+        backend: CudaBackend,
+        geometry: Geometry,
+        machine: Machine,
+        sides: tuple[Measure, Measure],
+        reg: float,
+    ) -> None:
+        self.method = method
+        self.backend = self.sweeping_backend = backend
+        self.is_filled = False  # whether its costs are stored, and were found by differences
+        self.geometry = geometry
+        self.machine = machine
+        self.rows, self.columns = sides
+        self.reg = reg
+        self.soft_register, *registers = method.program.outputs
+        self.registers: Any = State._make(registers)
+        self.givens = method.givens._replace(reg=reg, spread=address_in(machine.table, SPREAD_ROW))
+        self.survey = Survey(None)
+        self.rounding = 0.0
+        self.has_widened = False
+        self.judged_value: Any = math.inf
+
+    @property
+    def solver(self) -> SemiDualSolver:
+        solver = SYMMETRIC if self.method.spec.symmetric else solver_from_plain(self.method.spec.solver)
+        assert isinstance(solver, SemiDualSolver)
+        return solver
+
+    def address(self, field: str) -> Address:
+        return self.machine.address(getattr(self.registers, field))
+
+    def inputs(self) -> list[Any]:
+        rows, columns = self.rows, self.columns
+        return [rows.normalised, columns.normalised, rows.weights.mass, columns.weights.mass, 0, 0, *self.givens]
+
+    def take_reading(self, readings: np.ndarray) -> None:
+        machine = self.machine
+        self.state = State._make(
+            readings[machine.row_of(register)] if machine.slots[register].extent == Extent.SCALAR else None
+            for register in self.registers
+        )
+        self.mass = self.rows.weights.read_mass(readings)
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The allowance for the rounding of the sweeps, as in ``Ascent``."""
+        return self.state.noise - self.rounding
+
+    @property
+    def eps(self) -> float:
+        return COMPENSATED_ROUNDING if self.sweeping_backend.compensates else 2 * self.givens.eps
+
+    def value(self) -> np.ndarray:
+        return self.mass * (self.state.objective + self.reg * (self.mass - 1 - np.log(self.mass)))
+
+    def meets_tol(self) -> bool:
+        state = self.state
+        return bool(((state.reg <= self.reg) & (state.error + state.noise <= self.method.spec.tol)).all())
+
+    def is_too_noisy(self) -> bool:
+        return not (self.state.noise <= self.givens.noise_limit).all()
+
+    def go_on(self, *, repeats: Any, **changes: Any) -> None:
+        """Sets the next run to start where this one ended. Items that only ``repeats`` a sweep count it once."""
+        n_iter = upload(self.state.n_iter - repeats, self.geometry.device)
+        self.givens = self.givens._replace(g=self.address("g"), warm_reg=self.address("reg"), n_iter=n_iter, **changes)
+        self.judged_value = math.inf
+
+    def ascent(self, term: Term) -> Ascent:
+        """The same progress in the general way's form, for the caller's own ``term``."""
+        soft, *fields = self.machine.outputs()
+        state = State._make(fields)
+        orders = self.rows.order, self.columns.order
+        geometry = self.geometry
+        backend: Any = self.backend
+        if orders[0] is not None:
+            geometry = geometry.form.bind([points.to(geometry.dtype) for points in term.tensors])
+            backend = self.backend.specialised(geometry)
+        return Ascent(
+            run=self.solver._run,
+            term=term,
+            backend=backend,
+            geometry=geometry,
+            measures=measures_of(term),
+            survey=self.survey._replace(spread=self.machine.table[SPREAD_ROW, :, None]),
+            max_iter=self.method.givens.max_iter,
+            watch=None,
+            soft=restore(soft, orders[0]),
+            state=state._replace(g=restore(state.g, orders[1]), residual=restore(state.residual, orders[1])),
+            rounding=self.rounding,
+            eps=self.eps,
+            has_widened=self.has_widened,
+        )
+
+    def plain_term(self) -> Term:
+        """This term on the points in their present order."""
+        a = self.rows.given_weights()
+        b = a if self.columns is self.rows else self.columns.given_weights()
+        reg: Tensor = a.new_full((len(a), 1), self.reg)
+        return Term(self.method.spec, a, b, reg, a.new_empty(len(a), 0), self.geometry.tensors)

@@ -1,0 +1,104 @@
+"""The made-up loss on which the kernels of the short way are tried before their first use."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchot._backends import verify
+from torchot._backends.base import Backend, Limit
+from torchot._backends.cuda import trials
+from torchot._backends.cuda.backend import CudaBackend
+from torchot._backends.cuda.runtime import Kernel
+from torchot._backends.cuda.runtime.device import Trial
+from torchot._backends.cuda.solve.small import is_small
+from torchot._backends.verify import Answer, Specimen
+from torchot._direct.device.gradient import Gradient, value_of
+from torchot._direct.device.measures import SPREAD_ROW
+from torchot._direct.device.solve import DeviceSolve
+from torchot._direct.problem import CROSS, SELVES
+from torchot._direct.terms import Method
+from torchot._geometry.clouds import LOW_DIMENSION, CloudGeometry, Clouds
+from torchot.solvers._recurrence import State
+
+_ITERATIONS = 5
+_MASS = 1.25
+# A gradient is a difference of terms, each of which is rounded.
+_TOLERANCE = 2e-3
+
+
+def trial_of_loss(
+    backend: CudaBackend, form: Clouds, methods: Sequence[Method], clouds: Sequence[Tensor], *, debias: bool
+) -> Trial:
+    geometry = form.bind(clouds)
+    size, own_dtype, device, dim = trials.program_size(geometry), geometry.dtype, geometry.device, geometry.dim
+    # Only a small problem has kernels of its own for a divergence.
+    has_selves = debias and is_small(geometry)
+
+    def trial(kernel: Kernel) -> str | None:
+        dtype = torch.float64 if ("REAL", "double") in kernel.defines else own_dtype
+        like = form.bind([torch.empty(1, 1, dim, dtype=dtype, device=device)] * 2)
+        probe = partial(_loss, methods=methods, debias=has_selves, pulls=kernel.entry == "pull_clouds")
+        return verify.disagreement(backend, probe, like, size, _TOLERANCE)
+
+    return trial
+
+
+def _loss(
+    backend: Backend, specimen: Specimen, *, methods: Sequence[Method], debias: bool, pulls: bool
+) -> list[Answer]:
+    geometry = specimen.geometry
+    assert isinstance(geometry, CloudGeometry)
+    blind = [
+        method._replace(
+            spec=replace(method.spec, tol=0, has_default_tol=False, uniform=False),
+            givens=method.givens._replace(tol=0, max_iter=_ITERATIONS, most_cooling=1, noise_limit=1),
+        )
+        for method in methods
+    ]
+    run = _in_kernels if isinstance(backend, CudaBackend) else _in_torch
+    spread, value, gradient, plans = run(backend, specimen, blind, debias)
+    answers = [Answer("the value of a loss", value)]
+    if geometry.dim <= LOW_DIMENSION or geometry.is_product:  # or the two bound it in different ways
+        answers.append(Answer("the spread of the costs", spread))
+    if pulls:
+        upstream = specimen.factors(1, 1)[:, 0, 0] + 1
+        answers += [Answer("the gradient of a loss", own) for own in gradient(upstream, geometry.tensors, plans)]
+    return answers
+
+
+def _in_kernels(backend: Any, specimen: Specimen, methods: Sequence[Method], debias: bool) -> tuple[Any, ...]:
+    geometry: Any = specimen.geometry
+    weights = [_MASS * specimen.a, _MASS * specimen.b]
+    solve = DeviceSolve(backend, geometry.form, methods, geometry.tensors, weights, _reg(specimen), debias=debias)
+    solve.begin()
+    value, plans = value_of(solve, (geometry.batch,))
+    return solve.table[SPREAD_ROW], value, Gradient.of(solve, (True, True)), plans
+
+
+def _in_torch(backend: Any, specimen: Specimen, methods: Sequence[Method], debias: bool) -> tuple[Any, ...]:
+    form: Any = specimen.geometry.form
+    reg = _reg(specimen)
+    spread = specimen.geometry.survey(specimen.reg).spread
+    value = torch.zeros_like(spread)
+    plans: list[Any] = []
+    for sides, factor in (CROSS, *SELVES) if debias else (CROSS,):
+        method = methods[sides[0] == sides[1]]
+        geometry = form.bind([specimen.geometry.tensors[side] for side in sides])
+        a, b = ((specimen.a, specimen.b)[side] for side in sides)
+        givens = method.givens._replace(g=torch.zeros_like(b), reg=reg, spread=spread)
+        inputs = (a, b, _MASS, _MASS, 0, 0, *givens)
+        soft, *fields = backend.run(geometry, method.program, inputs, Limit(_ITERATIONS, may_sync=False))
+        state = State._make(fields)
+        value += factor * _MASS * (state.objective + reg * (_MASS - 1 - math.log(_MASS)))
+        plans += [soft + reg * a.log(), state.g + reg * (_MASS * b).log(), None]
+    gradient = Gradient(backend, form, reg, (True, True), [torch.float64] * 3, is_fused=False, orders=(None, None))
+    return spread[:, 0], value[:, 0], gradient, plans
+
+
+def _reg(specimen: Specimen) -> float:
+    return specimen.reg[0].item()
