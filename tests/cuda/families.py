@@ -1,9 +1,18 @@
 """One or two specialisations of each family of kernels, to be compiled for every architecture."""
 
+import torch
+
 from torchot._backends.cuda import kernels
 from torchot._backends.cuda.costs import FIRST_TENSOR_ARCHITECTURE
 from torchot._backends.cuda.kernels import COMPENSATED, DOUBLE, SINGLE
+from torchot._backends.cuda.solve.audit import audit_kernels, sample_kernel
+from torchot._backends.cuda.solve.clouds import VALUE_KERNEL, cloud_kernel
+from torchot._backends.cuda.solve.large import step_kernels
+from torchot._backends.cuda.solve.small import small_kernel
 from torchot._geometry.metrics import Kind
+from torchot._penalties import EXACT, L2
+from torchot.solvers import FISTA, LBFGS
+from torchot.solvers._driver import SYMMETRIC, _program
 
 
 def PAIR_KERNELS(architecture):
@@ -38,3 +47,21 @@ def PAIR_KERNELS(architecture):
             kernels.softmin_kernel(kernels.tensor_core_source(COMPENSATED, 64)),
         ]
     return found
+
+
+def SOLVE_KERNELS(architecture):
+    """The common float32 loss, and the longest program in the type that takes most registers."""
+    fista, symmetric = (_program(solver, (EXACT, EXACT)) for solver in (FISTA()._plain(), SYMMETRIC._plain()))
+    lbfgs = _program(LBFGS()._plain(), (L2, L2))
+    return [
+        small_kernel((fista, symmetric, symmetric), torch.float32, Kind.STORED.value, 8),
+        small_kernel((lbfgs,), torch.float64, Kind.POWER.value, 8),
+        *step_kernels(fista),
+        VALUE_KERNEL,
+        *(
+            cloud_kernel(entry, torch.float32, Kind.SQEUCLIDEAN.value)
+            for entry in ("survey_clouds", "fill_costs", "pull_clouds")
+        ),
+        *audit_kernels(torch.float32),
+        sample_kernel(torch.float32),
+    ]

@@ -57,7 +57,7 @@ TORCHOT_DEVICE void solve_term(const SmallTask& task, int number, Index index) {
   // Were these two in registers, the compiler would work out every slot's address before the loop, and spill them.
   __shared__ Item item;
   __shared__ Ports ports;
-  __syncthreads();
+  __syncthreads();  // the last term may have ended without one, if it had nothing left to do
   if (thread_index() == 0) {
     item = {term.registers, index};
     ports = is_self ? ports_of<SelfMethod>(item) : ports_of<Method>(item);
