@@ -1,5 +1,6 @@
 """The backends under test. A target is a backend on a device, an instruction set, or with little memory."""
 
+import os
 from contextlib import contextmanager
 
 import torch
@@ -13,7 +14,8 @@ ON_GPU = ["native-gpu", "dense-gpu"] if torch.cuda.is_available() else []
 SOLVE_TARGETS = ["native", "dense"]
 CONTRACT_TARGETS = [
     *(f"native-{name}" for name in cpu_backend().instruction_sets),
-    *("native-unstored", "native-emulated", "dense"),
+    *("native-unstored", "native-standin", "dense"),
+    *(["native-emulated"] if "TORCHOT_SANITIZE" in os.environ else []),
     *ON_GPU,
 ]
 
