@@ -5,11 +5,13 @@ import fcntl
 import hashlib
 import os
 import platform
-import shutil
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from ctypes import POINTER, c_bool, c_char_p, c_int, c_uint64, c_void_p
 from functools import cache
+from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
 
 import pytest
@@ -52,15 +54,13 @@ _CONTROLS = {
 
 
 def _cuda_headers() -> Path:
-    roots = [Path(os.environ.get("CUDA_HOME", "/usr/local/cuda"))]
-    if nvcc := shutil.which("nvcc"):
-        roots.append(Path(nvcc).resolve().parents[1])
-    for root in roots:
-        if (root / "include" / "cuda.h").is_file():
-            return root / "include"
-    if os.environ.get("TORCHOT_STRICT"):
-        raise FileNotFoundError("the stand-in driver needs cuda.h; set CUDA_HOME")
-    pytest.skip("the stand-in driver needs cuda.h; set CUDA_HOME")
+    """The folder of cuda.h, which the `test` extra installs with NVIDIA's runtime. A toolkit has it too."""
+    with suppress(PackageNotFoundError):
+        return next(Path(file.locate()).parent for file in files("nvidia-cuda-runtime") if file.name == "cuda.h")
+    folder = Path(os.environ.get("CUDA_HOME", "/usr/local/cuda")) / "include"
+    if not (folder / "cuda.h").is_file():
+        raise FileNotFoundError("the stand-in driver needs cuda.h; run `pip install nvidia-cuda-runtime`")
+    return folder
 
 
 def _run_compiler(*arguments: str | Path) -> str:
@@ -88,6 +88,8 @@ def _build(folder: Path, headers: Path) -> None:
 
 @cache
 def library_path() -> Path:
+    if sys.platform != "linux":
+        pytest.skip("the stand-in driver is built only on Linux")
     headers = _cuda_headers()
     texts = [path.read_text() for path in sorted(_SOURCES.iterdir())]
     # The build is for this processor, and the folder may be carried to another.
