@@ -63,6 +63,17 @@ def test_launches_and_reads_an_iteration(kind, batch, options, most_launches, mo
     assert launches <= most_launches and reads <= most_reads
 
 
+def test_every_term_of_a_divergence_keeps_its_scalars_on_the_host():
+    x, y = torch.rand(9, 2), torch.rand(11, 2)
+    launches = []
+    for max_iter in (4, 8):
+        with simulated("rocm") as device:
+            torchot.solve_sample(x.to(DEVICE), y.to(DEVICE), reg=0.01, debias=True, tol=0, max_iter=max_iter)
+        launches.append(device.launches.total())
+    terms, iterations = 3, 4
+    assert launches[1] - launches[0] <= 40 * terms * iterations
+
+
 @pytest.mark.parametrize("limits", [{"tol": 1e-6, "max_iter": 70}, BLIND], ids=["reading", "blind"])
 @pytest.mark.parametrize(
     "options",
@@ -94,6 +105,18 @@ def test_the_steps_are_those_of_the_solver_s_own_lines(options, limits):
         found = outputs(*(tensor.to(DEVICE) for tensor in inputs))
     for own, true in zip(found, expected, strict=True):
         torch.testing.assert_close(own, true, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["rocm", "mps"])
+def test_a_batch_that_is_swept_in_tiles_has_the_same_plans(kind, monkeypatch):
+    x, y, reg = torch.rand(2, 9, 2), torch.rand(2, 8, 2), torch.tensor([0.3, 0.05])
+    expected = torchot.solve_sample(x.double(), y.double(), reg=reg.double()).plan
+    monkeypatch.setenv("TORCHOT_MEMORY_MB", "0")
+    monkeypatch.setattr("torchot._geometry.base.TILE_ELEMENTS", 100)
+    with simulated(kind) as device:
+        result = torchot.solve_sample(x.to(DEVICE), y.to(DEVICE), reg=reg.to(DEVICE), tol=1e-4)
+        assert device.launches["exp_"] >= 4 * result.n_iter.max().item()
+        torch.testing.assert_close(result.plan.cpu().double(), expected, rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("tol", [1e-3, 0])

@@ -40,7 +40,8 @@ class DenseBackend(Backend):
     def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
         log_b, empty, zero = b.log(), a == 0, a.new_zeros(())
         # An operation that writes to one of these rounds its result, which would otherwise be a launch of its own.
-        offsets, weights, scale = (torch.empty_like(like, dtype=geometry.dtype) for like in (b, a, a[:, :1]))
+        # They are contiguous whatever the weights are, since MPS has been known to lose a write to a strided output.
+        offsets, weights, scale = (x.new_empty(x.shape, dtype=geometry.dtype) for x in (b, a, a[:, :1]))
 
         def sweep(at: Iterate) -> tuple[Tensor, Tensor]:
             torch.addcdiv(log_b, at.g, at.reg, out=offsets)

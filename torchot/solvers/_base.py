@@ -161,6 +161,9 @@ def solve_terms(
     solver = solver_from_plain(spec.solver)
     with no_autocast(operands[0].device):
         jobs, kept = zip(*map(_prepare, _split_terms([spec, *self_specs], counts, operands)), strict=True)
+        if spec.check and spec.tol == 0 and spec.entropic and self_specs:
+            # A self term skips the checks. It may still read the device, since those of the first term have.
+            jobs = tuple(job._replace(term=job.term._replace(spec=replace(job.term.spec, check=True))) for job in jobs)
         if jobs[0].geometry.batch == 0:
             empty = [Solution(*_empty_solution(job.term)) for job in jobs]
             solutions = [own._replace(route=route_of(0, False, jobs[0].backend)) for own in empty]
