@@ -14,7 +14,7 @@ from tests.reference import close
 from tests.simulated import DEVICE, simulated
 from torchot import _numerics
 from torchot._autograd import function
-from torchot._backends import keops, select
+from torchot._backends import keops, nfft, select
 from torchot._backends.base import Backend, Gibbs
 from torchot._geometry.base import TILE_ELEMENTS, tile_elements
 from torchot._geometry.clouds import Clouds
@@ -137,6 +137,13 @@ def test_on_macos_finufft_is_loaded_only_when_it_is_named(monkeypatch):
     assert select.reselect("nfft", geometry, 1e-3).name != "nfft"
     load.assert_not_called()
     assert select.select("nfft", geometry).name == "nfft"
+
+
+def test_a_cufinufft_that_cannot_load_names_the_torch_that_it_needs(monkeypatch):
+    load = Mock(side_effect=ImportError("libcudart.so.12: cannot open shared object file"))
+    monkeypatch.setattr(nfft, "importlib", SimpleNamespace(import_module=load))
+    reason = nfft.nfft_library.__wrapped__("cuda")
+    assert "libcudart.so.12" in reason and "built for CUDA 12" in reason
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,8 @@ def nfft_library(device_type: str) -> Any:
     except ModuleNotFoundError:
         return f"{name} is not installed" + (": install torchot with the extra [nfft]" if device_type == "cpu" else "")
     except (ImportError, OSError) as error:
-        return f"{name} is installed but cannot be loaded: {error}"
+        cure = "" if device_type == "cpu" else "; its wheel needs a torch that was built for CUDA 12"
+        return f"{name} is installed but cannot be loaded: {error}{cure}"
 
 
 def _one(differences: Tensor, costs: Tensor, slopes: Tensor | float) -> float:
