@@ -20,6 +20,8 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="workload", help=f"any of {', '.join(workloads)}; all by default")
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
     arguments = parser.parse_args()
+    if arguments.device.partition(":")[0] not in ("cpu", "cuda"):  # the clock would not wait for any other device
+        parser.error(f"--device must be cpu or cuda, got {arguments.device!r}")
     on_gpu = arguments.device != "cpu"
     if on_gpu:
         workloads |= losses.GPU_WORKLOADS

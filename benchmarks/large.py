@@ -79,11 +79,12 @@ def grid(name: str, device: str) -> Row:
 
     others = [_ott_grid(*datasets.images("ClassicImages", 128), reg, kind) for kind in ("momentum", "momentum 1.8")]
     row, large = race(name, ours(128), others, _TOL, 20), ours(512)
-    (took,), usage = medians([large.run]), measure("ClassicImages", 512, reg=reg)
-    return row.noting(
-        f"512² takes {took:.2f} s, {took / row.seconds:.1f}× as long (target 80×), to error "
-        f"{large.error(large.run()):.0e}, in {usage.megabytes:.0f} MB (target 500)"
-    )
+    (took,) = medians([large.run])
+    note = f"512² takes {took:.2f} s, {took / row.seconds:.1f}× as long (target 80×)"
+    note += f", to error {large.error(large.run()):.0e}"
+    if device == "cpu":  # what is measured is a solve on the CPU
+        note += f", in {measure('ClassicImages', 512, reg=reg).megabytes:.0f} MB (target 500)"
+    return row.noting(note)
 
 
 def fastsum(name: str, device: str) -> Row:
@@ -96,11 +97,10 @@ def fastsum(name: str, device: str) -> Row:
     took, longer = medians([partial(solve, x, y), partial(solve, *more)], seconds_each=30)
     exact, result = seconds(lambda: torchot.solve_sample(x[: 10**5], y[: 10**5], reg=reg, backend="native"))
     row = Row(name, took, error, "exact sweep, 100 × 10⁵ points", 100 * exact, result.marginal_error.item(), 200)
-    usage = measure("square", 10**7, reg=reg)
-    return row.noting(
-        f"10⁷ points take {longer:.1f} s, {longer / took:.1f}× as long (target 12×), "
-        f"in {usage.megabytes / 1024:.1f} GB (target 3)"
-    )
+    note = f"10⁷ points take {longer:.1f} s, {longer / took:.1f}× as long (target 12×)"
+    if device == "cpu":  # what is measured is a solve on the CPU, which would never end without FINUFFT
+        note += f", in {measure('square', 10**7, reg=reg).megabytes / 1024:.1f} GB (target 3)"
+    return row.noting(note)
 
 
 WORKLOADS = {"cloud-20k": cloud, "grid-128": grid, "fastsum": fastsum}

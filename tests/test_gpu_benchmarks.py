@@ -119,6 +119,15 @@ def test_the_command_names_what_is_absent_and_runs_the_rest(peers, monkeypatch, 
     assert "flash-sinkhorn (not installed)" in absent and "KeOps (not installed)" in absent and "GeomLoss" not in absent
 
 
+@pytest.mark.parametrize("device", ["mps", "gpu", "cuda"])
+def test_a_device_that_cannot_be_timed_is_refused(device, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["benchmarks", "--device", device])
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(SystemExit):
+        main()
+    assert "error: --device" in capsys.readouterr().err
+
+
 def test_the_clock_is_read_only_while_the_device_is_idle(monkeypatch):
     events = []
     monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
