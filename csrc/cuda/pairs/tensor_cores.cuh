@@ -53,6 +53,7 @@ class TensorCoreCosts {
         y_(static_cast<const Halves*>(pairs.y)),
         first_group_(item * ceil_div(pairs.m, kGroup)),
         steps_(fixed_steps ? fixed_steps : ceil_div(pairs.dim, kStepDim)),
+        zero_(pairs.n >> 31),
         unit_(pairs.units[item]) {
     // The lanes bring in the columns in such an order that each ends up with eight consecutive ones.
     const int brought = lane() / kLanes;
@@ -83,8 +84,10 @@ class TensorCoreCosts {
       for (int step = 0; step < steps_; ++step) {
         Rows rows;
         load_rows(step, rows);
+        move_into_place(rows);
         Products part = {};
         TORCHOT_EACH(tile, kTiles) {
+          if (tile == kTiles / 2) hold_back_loads();
           Column column;
           load_column(y, tile, step, column);
           add_small_products(part, tile, rows, column);
@@ -122,6 +125,12 @@ class TensorCoreCosts {
     }
   }
 
+  // A load fills neighbouring registers from one row, and a product wants them from two rows in turn. The compiler
+  // would copy them anew for each product, at four moves to one. A zero that it cannot see makes it copy them once.
+  TORCHOT_DEVICE void move_into_place(Rows& rows) const {
+    TORCHOT_EACH(slice, kSlices) TORCHOT_EACH(r, kRows) TORCHOT_EACH(word, 4) rows[slice][r].at[word] ^= zero_;
+  }
+
   TORCHOT_DEVICE void load_column(const Halves* y, int tile, int step, Column& column) const {
     TORCHOT_EACH(slice, kSlices) column[slice] = y[(tile * steps_ + step) * kStepStride + slice * kSliceStride];
   }
@@ -146,6 +155,7 @@ class TensorCoreCosts {
   const Halves* const y_;
   const int first_group_;
   const int steps_;
+  const unsigned zero_;
   const float unit_;
   const Halves* x_[kRows];
   int y_place_;  // within a group
