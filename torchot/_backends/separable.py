@@ -28,10 +28,14 @@ class SeparableBackend(DerivedBackend):
         return None if inner is None else SeparableBackend(inner)
 
     def runs(self, geometry: Geometry, program: Program) -> bool:
-        return (self.inner if self.inner.sweeps_grids else super()).runs(geometry, program)
+        if self.inner.sweeps_grids:
+            return self.inner.runs(geometry, program)
+        return super().runs(geometry, program)
 
     def run(self, geometry: Geometry, program: Program, inputs: Sequence[Tensor | float], limit: Limit) -> list[Tensor]:
-        return (self.inner if self.inner.sweeps_grids else super()).run(geometry, program, inputs, limit)
+        if self.inner.sweeps_grids:
+            return self.inner.run(geometry, program, inputs, limit)
+        return super().run(geometry, program, inputs, limit)
 
     def _sweeper(self, geometry: Geometry, a: Tensor, b: Tensor, penalty: int, keep: bool) -> Sweeper:
         if self.inner.sweeps_grids:
