@@ -54,14 +54,16 @@ def SOLVE_KERNELS(architecture):
     fista, symmetric = (_program(solver, (EXACT, EXACT)) for solver in (FISTA()._plain(), SYMMETRIC._plain()))
     lbfgs = _program(LBFGS()._plain(), (L2, L2))
     return [
-        small_kernel((fista, symmetric, symmetric), torch.float32, Kind.STORED.value, 8),
-        small_kernel((lbfgs,), torch.float64, Kind.POWER.value, 8),
+        small_kernel((fista, symmetric, symmetric), SINGLE, Kind.STORED.value, 8),
+        small_kernel((fista, symmetric, symmetric), COMPENSATED, Kind.STORED.value, 8),
+        small_kernel((lbfgs,), DOUBLE, Kind.POWER.value, 8),
         *step_kernels(fista),
         VALUE_KERNEL,
         *(
-            cloud_kernel(entry, torch.float32, Kind.SQEUCLIDEAN.value)
+            cloud_kernel(entry, SINGLE, Kind.SQEUCLIDEAN.value)
             for entry in ("survey_clouds", "fill_costs", "pull_clouds")
         ),
+        cloud_kernel("pull_clouds", COMPENSATED, Kind.SQEUCLIDEAN.value),
         *audit_kernels(torch.float32),
         sample_kernel(torch.float32),
     ]

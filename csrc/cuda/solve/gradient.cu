@@ -2,18 +2,22 @@
 //
 // A block has kRows points of one cloud and kWarp of their coordinates, one for each lane. It works out the plan's
 // entries for kThreads partners at a time, and its warps share those partners out.
+//
+// A COMPENSATED plan has its costs in float64. Only the exponent needs those digits, and the sums stay in float32.
 #include "cuda/solve/block.cuh"
 
 namespace torchot::cuda::solve {
 
 using Real = REAL;
+using Cost = INPUT;
 constexpr Metric kMetric = Metric(METRIC);
 constexpr int kThreads = 256, kWarps = kThreads / kWarp;
 constexpr int kRows = kWarps;  // so that in the end each thread has one number to write
 
 // One term, with the cloud's points as its rows. The plan is exp((u + v - C) / reg).
 struct Pull {
-  Array<Real> costs, partners;
+  Array<Cost> costs;
+  Array<Real> partners;
   const double *u, *v;
   Index m;  // zero if there is no such term
 };
@@ -48,24 +52,24 @@ TORCHOT_DEVICE void add_pull(const GradientTask& task, const Pull& pull, Index i
                              Real sign, const Real (&own)[kRows], Real (&sums)[kRows], Entries& entries) {
   if (pull.m == 0) return;
   const double scale = kLog2E / task.reg;
-  const Array<Real> costs = pull.costs.of_item(item);
+  const Array<Cost> costs = pull.costs.of_item(item);
   const Array<Real> partners = pull.partners.of_item(item);
-  Real row_offsets[kRows];
+  Cost row_offsets[kRows];
   TORCHOT_UNROLL
   for (int r = 0; r < kRows; ++r) {
-    row_offsets[r] = Real(scale * pull.u[item * n + minimum(first_row + r, n - 1)]);
+    row_offsets[r] = Cost(scale * pull.u[item * n + minimum(first_row + r, n - 1)]);
   }
   TORCHOT_ROLLED
   for (Index first = 0; first < pull.m; first += kThreads) {
     const int count = int(minimum<Index>(kThreads, pull.m - first));
     if (thread_index() < count) {
       const Index column = first + thread_index();
-      const Real offset = Real(scale * pull.v[item * pull.m + column]);
+      const Cost offset = Cost(scale * pull.v[item * pull.m + column]);
       TORCHOT_UNROLL
       for (int r = 0; r < kRows; ++r) {
-        const Real cost = costs(minimum(first_row + r, n - 1), column);
-        const Real mass = Math<Real>::exp2(Math<Real>::fma(-Real(scale), cost, offset) + row_offsets[r]);
-        entries.of[thread_index()][r] = sign * mass * slope_at(cost, Real(task.power));
+        const Cost cost = costs(minimum(first_row + r, n - 1), column);
+        const Real mass = Math<Real>::exp2(Real(Math<Cost>::fma(-Cost(scale), cost, offset) + row_offsets[r]));
+        entries.of[thread_index()][r] = sign * mass * slope_at(Real(cost), Real(task.power));
       }
     }
     __syncthreads();

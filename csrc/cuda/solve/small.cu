@@ -11,43 +11,51 @@ namespace torchot::cuda::solve {
 #if TERMS == 1
 using SelfMethod = Method;
 #endif
-using Real = REAL;
+using Given = INPUT;
 constexpr Metric kMetric = Metric(METRIC);
 constexpr int kThreads = 2 * kWarp * PER_LANE;
-using Sweep = SmallSweep<Real, PER_LANE, kThreads, Method::kPenalty>;
+using Sweep = SmallSweep<PER_LANE, kThreads, Method::kPenalty>;
 
 struct Term {
   Registers registers;
-  Array<Real> x, y;  // the points or, in x, the stored costs
-  Index has_begun;   // in an earlier launch, so that it only goes on if it is still running
+  Array<Given> x, y;  // the points or, in x, the stored costs
+  Index has_begun;    // in an earlier launch, so that it only goes on if it is still running
   Input inputs[INPUTS];
 };
 
 struct SmallTask {
   Term terms[TERMS];
-  Real* block_costs;  // (blocks, n, m), for costs that are not stored
+  Gain* block_costs;  // (blocks, most_pairs), for costs that are not stored as the sweep reads them
+  Index most_pairs;
   Index dim;
   double power;
   Index most_iterations;
   Index is_chained;  // the first term starts from the last one's potential, and so follows it in the same block
 };
 
-TORCHOT_DEVICE Array<Real> costs_of(const SmallTask& task, const Term& term, const Item& item) {
-  const Array<Real> x = term.x.of_item(item.index);
+TORCHOT_DEVICE Given cost_of(const SmallTask& task, const Array<Given>& x, const Array<Given>& y, int row, int column) {
   if constexpr (kMetric == Metric::stored) {
-    return x;
+    return x(row, column);
   } else {
-    const Array<Real> y = term.y.of_item(item.index);
-    const int m = int(item.m);
-    Real* const costs = task.block_costs + blockIdx.x * item.n * m;
-    TORCHOT_ROLLED
-    for (int pair = thread_index(); pair < item.n * m; pair += kThreads) {
-      Real sum = 0;
-      for (Index k = 0; k < task.dim; ++k) sum = add_term<kMetric, Math<Real>>(sum, x(pair / m, k) - y(pair % m, k));
-      costs[pair] = profile<Math<Real>>(kMetric, sum, Real(task.power));
-    }
-    return {costs, 0, m, 1};
+    Given sum = 0;
+    for (Index k = 0; k < task.dim; ++k) sum = add_term<kMetric, Math<Given>>(sum, x(row, k) - y(column, k));
+    return profile<Math<Given>>(kMetric, sum, Given(task.power));
   }
+}
+
+TORCHOT_DEVICE Array<Gain> costs_of(const SmallTask& task, const Term& term, const Item& item) {
+  const Array<Given> x = term.x.of_item(item.index);
+#if !COMPENSATED
+  if (kMetric == Metric::stored) return x;
+#endif
+  const Array<Given> y = term.y.of_item(item.index);
+  const int m = int(item.m);
+  Gain* const costs = task.block_costs + blockIdx.x * task.most_pairs;
+  TORCHOT_ROLLED
+  for (int pair = thread_index(); pair < item.n * m; pair += kThreads) {
+    costs[pair] = to_gain(cost_of(task, x, y, pair / m, pair % m));
+  }
+  return {costs, 0, m, 1};
 }
 
 TORCHOT_DEVICE void solve_term(const SmallTask& task, int number, Index index) {
@@ -65,7 +73,7 @@ TORCHOT_DEVICE void solve_term(const SmallTask& task, int number, Index index) {
   __syncthreads();
   if (!term.has_begun && is_self) run_in_block<SelfMethod::Setup, kThreads>(item, term.inputs);
   if (!term.has_begun && !is_self) run_in_block<Method::Setup, kThreads>(item, term.inputs);
-  const Array<Real> costs = costs_of(task, term, item);
+  const Array<Gain> costs = costs_of(task, term, item);
   sweep.load(ports, int(item.m));
   TORCHOT_ROLLED
   for (int turn = 0; turn < task.most_iterations && *ports.running != 0; ++turn) {

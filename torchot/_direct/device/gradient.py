@@ -39,11 +39,11 @@ def value_of(solve: DeviceSolve, batch_shape: tuple[int, ...]) -> tuple[Tensor, 
 
 
 class Gradient(NamedTuple):
-    """The ``Backward`` of a value. It holds nothing of size n × m.
+    """What the backward pass of a value needs besides its saved tensors. It holds nothing of size n × m.
 
     Attributes:
         dtypes: the type in which each term was solved.
-        is_fused: whether one kernel takes all the terms, from their stored costs.
+        fused_dtype: the type in which one kernel sums all the terms from their stored costs, if it can.
         orders: how the points of each cloud were sorted, if they were.
     """
 
@@ -52,23 +52,24 @@ class Gradient(NamedTuple):
     reg: float
     wanted: Sequence[bool]
     dtypes: Sequence[torch.dtype]
-    is_fused: bool
+    fused_dtype: torch.dtype | None
     orders: Sequence[Tensor | None]
     trials: Sequence[Trial] = ()
 
     @staticmethod
     def of(solve: DeviceSolve, wanted: Sequence[bool], *trials: Trial) -> "Gradient":
         dtypes = [term.geometry.dtype for term in solve.terms]
-        is_fused = len(set(dtypes)) == 1 and all(term.is_filled for term in solve.terms)
+        fused_dtype = None
+        if len(set(dtypes)) == 1 and all(term.is_filled for term in solve.terms):
+            # Where the sweeps have added up their exponentials in float32, the gradient may too.
+            fused_dtype = torch.float32 if all(term.compensates for term in solve.terms) else dtypes[0]
         orders = [measure.order for measure in solve.measures]
-        return Gradient(solve.terms[0].backend, solve.form, solve.reg, wanted, dtypes, is_fused, orders, trials)
+        return Gradient(solve.terms[0].backend, solve.form, solve.reg, wanted, dtypes, fused_dtype, orders, trials)
 
-    def __call__(self, upstream: Tensor, clouds: Sequence[Tensor], kept: Sequence[Tensor]) -> list[Tensor | None]:
+    def backward(self, upstream: Tensor, clouds: Sequence[Tensor], kept: Sequence[Tensor]) -> list[Tensor | None]:
         size = len(StoredPlan._fields)
         plans = [StoredPlan(*kept[first : first + size]) for first in range(0, len(kept), size)]
-        # Under is_grads_batched the upstream gradient has no memory that a kernel could read.
-        found = self._fused(upstream, clouds, plans) if self.is_fused and torch._C._has_storage(upstream) else None
-        if found is None:
+        if (found := self._fused(upstream, clouds, plans)) is None:
             factors = upstream.reshape(-1, 1, 1)
             found = [None if own is None else factors * own for own in self._term_by_term(clouds, plans)]
         return [None if own is None else own.to(clouds[0].dtype) for own in found]
@@ -76,10 +77,11 @@ class Gradient(NamedTuple):
     def _fused(
         self, upstream: Tensor, clouds: Sequence[Tensor], plans: Sequence[StoredPlan]
     ) -> list[Tensor | None] | None:
-        """Returns None if the kernels have been given up."""
-        device, dtype = self.backend.device, self.dtypes[0]
-        if device.failure is not None:
+        dtype = self.fused_dtype
+        # Under is_grads_batched the upstream gradient has no memory that a kernel could read.
+        if dtype is None or self.backend.device.failure is not None or not torch._C._has_storage(upstream):
             return None
+        device = self.backend.device
         points, factors = [x.to(dtype) for x in clouds], upstream.to(dtype).resolve_neg()
         try:
             with device.checked_by(*self.trials):

@@ -1,6 +1,7 @@
 """The two weighted clouds of a problem, as the kernels get them."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -58,6 +59,10 @@ class Measure:
         self.points = pick(self.points, self.order)
         if isinstance(self.normalised, Tensor):
             self.normalised = pick(self.normalised, self.order)
+
+    @cached_property
+    def wide_points(self) -> Tensor:
+        return self.points.double()
 
     def given_weights(self) -> Tensor:
         weights = self.weights.tensor()

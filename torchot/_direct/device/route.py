@@ -114,7 +114,7 @@ def solve_with(
 
     if any(wanted := [x.requires_grad for x in clouds]):
         general = partial(general_value, partial(describe, debias))
-        value = with_gradient(value, Gradient.of(solve, wanted, trial), plans, general, clouds)
+        value = with_gradient(value, Gradient.of(solve, wanted, trial).backward, plans, general, clouds)
     cross = solve.terms[0]
 
     def assemble() -> tuple[Problem, Solution]:

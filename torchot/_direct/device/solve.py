@@ -11,7 +11,9 @@ from torch import Tensor
 from torchot._backends.base import COMPENSATED_EPS, COMPENSATED_ROUNDING
 from torchot._backends.cuda import trials
 from torchot._backends.cuda.backend import CudaBackend
+from torchot._backends.cuda.costs import sweep_cancellation
 from torchot._backends.cuda.runtime import KernelFailure
+from torchot._backends.cuda.solve.arguments import precision_of
 from torchot._backends.cuda.solve.clouds import fill_costs
 from torchot._backends.cuda.solve.large import LargeRun, next_period
 from torchot._backends.cuda.solve.machine import Machine, scalar_slots
@@ -112,37 +114,33 @@ class DeviceSolve:
         return bool(is_ordinary.all()) and have_sound_masses(self.measures, self.readings)
 
     def widen_where_noisy(self) -> None:
-        """Goes on in float64 with the terms that stopped for their rounding, as the general way does."""
-        noisy = [term for term in self.terms if term.is_too_noisy()]
-        if not noisy or self.geometry.dtype == torch.float64:
-            return
-        if self.is_small:  # one kernel runs them all
-            noisy = self.terms
-        clouds = {measure: measure.points.double() for measure in self.measures}
-        for term in noisy:
-            term.geometry = self.form.bind([clouds[term.rows], clouds[term.columns]])
-        self._store_costs(noisy)
-        for term in noisy:
-            term.has_widened = True
-            term.rounding = term.givens.eps
-        self._go_on_wider(noisy, may_compensate=not self.is_small)
-        if noisy := [term for term in noisy if term.sweeping_backend.compensates and term.is_too_noisy()]:
-            self._go_on_wider(noisy, may_compensate=False)
+        """Goes on with more digits for the terms that stopped for their rounding, as the general way does."""
+        while noisy := [term for term in self.terms if term.is_too_noisy() and term.may_widen]:
+            noisy = self.widen(noisy, may_compensate=noisy[0].givens.noise_limit > 2 * COMPENSATED_ROUNDING)
+            for term in noisy:
+                term.rounding = torch.finfo(self.geometry.dtype).eps / 2
+                term.go_on(repeats=1)
+            self.run(noisy, max(term.givens.max_iter for term in noisy))
 
-    def _go_on_wider(self, terms: Sequence[DeviceTerm], *, may_compensate: bool) -> None:
+    def widen(self, terms: Sequence[DeviceTerm], *, may_compensate: bool) -> list[DeviceTerm]:
+        """Moves these terms from float32 to pairs of floats, or on to float64. Returns all that must now ``go_on``."""
+        if self.is_small:  # one kernel runs them all
+            terms = self.terms
+        narrow = [term for term in terms if not term.has_widened]
+        for term in narrow:
+            term.geometry = self.form.bind([term.rows.wide_points, term.columns.wide_points])
+        self._store_costs(narrow)
         for term in terms:
-            compensated = None
-            if may_compensate and term.givens.noise_limit > 2 * COMPENSATED_ROUNDING:
-                compensated = term.backend.compensated(term.geometry)
+            compensated = term.backend.compensated(term.geometry) if may_compensate and term in narrow else None
             term.sweeping_backend = compensated or term.backend
+            term.has_widened = True
             if compensated is None:
-                eps = torch.finfo(torch.float64).eps / 2
-                term.go_on(repeats=1, eps=eps, rounding=term.rounding, noise_limit=math.inf)
+                term.givens = term.givens._replace(eps=torch.finfo(torch.float64).eps / 2, noise_limit=math.inf)
             else:
-                term.go_on(repeats=1, eps=COMPENSATED_EPS, rounding=term.rounding + COMPENSATED_ROUNDING)
+                term.givens = term.givens._replace(eps=COMPENSATED_EPS)
             self._allow_for_cancellation(term)
             self._runs.pop(term, None)
-        self.run(terms, max(term.givens.max_iter for term in terms))
+        return list(terms)
 
     def run(self, terms: Sequence[DeviceTerm], iterations: int, *, is_chained: bool = False) -> None:
         """Begins these terms from their givens. Unless tol is 0, it returns with a reading of how they ended."""
@@ -165,7 +163,8 @@ class DeviceSolve:
                 SmallTerm(term.geometry, term.machine, term.inputs() if term in terms and not done else None)
                 for term in self.terms
             ]
-            solve_small(self.device, launched, min(MOST_ITERATIONS, iterations - done), is_chained=is_chained)
+            turns = min(MOST_ITERATIONS, iterations - done)
+            solve_small(self.device, launched, turns, compensates=terms[0].compensates, is_chained=is_chained)
             if not self._still_running(terms):
                 break
 
@@ -198,11 +197,14 @@ class DeviceSolve:
 
     def _allow_for_cancellation(self, term: DeviceTerm) -> None:
         if self.is_small:  # its costs are found by differences, and swept as they are
+            precision = precision_of(term.geometry.dtype, compensates=term.compensates)
+            cancellation = sweep_cancellation(term.survey, precision, on_tensor_cores=False)
+            term.givens = term.givens._replace(cancellation=cancellation)
             return
         geometry = term.geometry
         term.survey = Survey(self.table.as_strided((geometry.batch, 1), (1, 1), SPREAD_ROW * geometry.batch))
         # Nothing cancels in costs by differences, unless the sweeps pass them over for the points.
-        if self.geometry.is_product and (term.sweeping_backend.compensates or not term.is_filled):
+        if self.geometry.is_product and (term.compensates or not term.is_filled):
             term.survey = geometry.survey(self.table.new_full((geometry.batch, 1), self.reg))
         term.givens = term.givens._replace(cancellation=term.sweeping_backend.cancellation(geometry, term.survey))
 

@@ -36,6 +36,7 @@ class DeviceTerm:
     """
 
     state: Any
+    givens: Any  # ``Givens``, with numbers and addresses where it has tensors
 
     def __init__(
         self,
@@ -55,11 +56,13 @@ class DeviceTerm:
         self.reg = reg
         self.soft_register, *registers = method.program.outputs
         self.registers: Any = State._make(registers)
-        self.givens = method.givens._replace(reg=reg, spread=address_in(machine.table, SPREAD_ROW))
+        self.givens = method.givens
+        self.givens = self.givens._replace(reg=reg, spread=address_in(machine.table, SPREAD_ROW))
         self.survey = Survey(None)
         self.rounding = 0.0
         self.has_widened = False
         self.judged_value: Any = math.inf
+        self.asked_tol: Any = method.spec.tol  # of the latest run, on the host
 
     @property
     def solver(self) -> SemiDualSolver:
@@ -88,8 +91,16 @@ class DeviceTerm:
         return self.state.noise - self.rounding
 
     @property
+    def compensates(self) -> bool:
+        return self.sweeping_backend.compensates
+
+    @property
+    def may_widen(self) -> bool:
+        return self.compensates or self.geometry.dtype != torch.float64
+
+    @property
     def eps(self) -> float:
-        return COMPENSATED_ROUNDING if self.sweeping_backend.compensates else 2 * self.givens.eps
+        return COMPENSATED_ROUNDING if self.compensates else 2 * self.givens.eps
 
     def value(self) -> np.ndarray:
         return self.mass * (self.state.objective + self.reg * (self.mass - 1 - np.log(self.mass)))
@@ -104,7 +115,9 @@ class DeviceTerm:
     def go_on(self, *, repeats: Any, **changes: Any) -> None:
         """Sets the next run to start where this one ended. Items that only ``repeats`` a sweep count it once."""
         n_iter = upload(self.state.n_iter - repeats, self.geometry.device)
-        self.givens = self.givens._replace(g=self.address("g"), warm_reg=self.address("reg"), n_iter=n_iter, **changes)
+        start = {"g": self.address("g"), "warm_reg": self.address("reg"), "n_iter": n_iter}
+        rounding = self.rounding + self.compensates * COMPENSATED_ROUNDING
+        self.givens = self.givens._replace(rounding=rounding, **start, **changes)
         self.judged_value = math.inf
 
     def ascent(self, term: Term) -> Ascent:

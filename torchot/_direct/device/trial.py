@@ -1,5 +1,6 @@
 """The made-up loss on which the kernels of the short way are tried before their first use."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,6 +16,7 @@ from torchot._backends.cuda import trials
 from torchot._backends.cuda.backend import CudaBackend
 from torchot._backends.cuda.runtime import Kernel
 from torchot._backends.cuda.runtime.device import Trial
+from torchot._backends.cuda.solve.clouds import fill_costs
 from torchot._backends.cuda.solve.small import is_small
 from torchot._backends.verify import Answer, Specimen
 from torchot._direct.device.gradient import Gradient, value_of
@@ -40,12 +42,27 @@ def trial_of_loss(
     has_selves = debias and is_small(geometry)
 
     def trial(kernel: Kernel) -> str | None:
-        dtype = torch.float64 if ("REAL", "double") in kernel.defines else own_dtype
+        dtype = torch.float64 if ("INPUT", "double") in kernel.defines else own_dtype
         like = form.bind([torch.empty(1, 1, dim, dtype=dtype, device=device)] * 2)
+        if kernel.entry == "fill_costs":  # a whole loss in float64 would compile kernels that may never be needed
+            return verify.disagreement(backend, _costs, like, size, verify.TOLERANCES[dtype])
+        tried = copy.copy(backend)
+        tried.compensates = ("COMPENSATED", 1) in kernel.defines
         probe = partial(_loss, methods=methods, debias=has_selves, pulls=kernel.entry == "pull_clouds")
-        return verify.disagreement(backend, probe, like, size, _TOLERANCE)
+        return verify.disagreement(tried, probe, like, size, _TOLERANCE)
 
     return trial
+
+
+def _costs(backend: Backend, specimen: Specimen) -> list[Answer]:
+    geometry = specimen.geometry
+    assert isinstance(geometry, CloudGeometry)
+    pairs = [[geometry.tensors[side] for side in sides] for sides, _ in (CROSS, *SELVES)]
+    if isinstance(backend, CudaBackend):
+        matrices = fill_costs(backend.device, geometry.metric, pairs)
+    else:
+        matrices = [backend.costs(geometry.form.bind(pair)) for pair in pairs]
+    return [Answer("the cost", matrix) for matrix in matrices]
 
 
 def _loss(
@@ -67,7 +84,9 @@ def _loss(
         answers.append(Answer("the spread of the costs", spread))
     if pulls:
         upstream = specimen.factors(1, 1)[:, 0, 0] + 1
-        answers += [Answer("the gradient of a loss", own) for own in gradient(upstream, geometry.tensors, plans)]
+        answers += [
+            Answer("the gradient of a loss", own) for own in gradient.backward(upstream, geometry.tensors, plans)
+        ]
     return answers
 
 
@@ -90,13 +109,13 @@ def _in_torch(backend: Any, specimen: Specimen, methods: Sequence[Method], debia
         method = methods[sides[0] == sides[1]]
         geometry = form.bind([specimen.geometry.tensors[side] for side in sides])
         a, b = ((specimen.a, specimen.b)[side] for side in sides)
-        givens = method.givens._replace(g=torch.zeros_like(b), reg=reg, spread=spread)
+        givens = method.givens._replace(g=torch.zeros_like(b), reg=torch.full_like(spread, reg), spread=spread)
         inputs = (a, b, _MASS, _MASS, 0, 0, *givens)
         soft, *fields = backend.run(geometry, method.program, inputs, Limit(_ITERATIONS, may_sync=False))
         state = State._make(fields)
         value += factor * _MASS * (state.objective + reg * (_MASS - 1 - math.log(_MASS)))
         plans += [soft + reg * a.log(), state.g + reg * (_MASS * b).log(), None]
-    gradient = Gradient(backend, form, reg, (True, True), [torch.float64] * 3, is_fused=False, orders=(None, None))
+    gradient = Gradient(backend, form, reg, (True, True), [torch.float64] * 3, fused_dtype=None, orders=(None, None))
     return spread[:, 0], value[:, 0], gradient, plans
 
 

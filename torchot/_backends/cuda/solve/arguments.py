@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchot._backends.cuda.kernels import COMPENSATED, DOUBLE, SINGLE, Defines, Precision
+
 # A contiguous float64 array with the whole batch, its address, or one number for every entry.
 Source = Tensor | int | float
 
@@ -35,5 +37,13 @@ def real(dtype: torch.dtype) -> tuple[str, str]:
     return "REAL", "double" if dtype == torch.float64 else "float"
 
 
-def ceil_div(count: int, step: int) -> int:
-    return -(-count // step)
+def precision_of(dtype: torch.dtype, *, compensates: bool = False) -> Precision:
+    """For costs of this type. Only those in float64 are worth taking as pairs of floats."""
+    if dtype == torch.float32:
+        return SINGLE
+    return COMPENSATED if compensates else DOUBLE
+
+
+def typed(precision: Precision) -> Defines:
+    """The definitions for a source whose arithmetic may be narrower than its costs."""
+    return *precision.defines, ("INPUT", precision.input)

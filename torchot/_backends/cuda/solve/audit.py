@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchot._backends.cuda.kernels import ceil_div
 from torchot._backends.cuda.runtime import Device, Kernel
 from torchot._backends.cuda.solve.arguments import (
     ARRAY,
@@ -17,7 +18,6 @@ from torchot._backends.cuda.solve.arguments import (
     Source,
     address_in,
     array_fields,
-    ceil_div,
     input_fields,
     real,
 )

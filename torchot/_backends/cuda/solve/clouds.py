@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchot._backends.cuda.kernels import Precision, ceil_div
 from torchot._backends.cuda.runtime import Device, Kernel
 from torchot._backends.cuda.solve.arguments import (
     ARRAY,
@@ -15,9 +16,9 @@ from torchot._backends.cuda.solve.arguments import (
     Address,
     Source,
     array_fields,
-    ceil_div,
     input_fields,
-    real,
+    precision_of,
+    typed,
 )
 from torchot._geometry.metrics import Metric
 
@@ -39,9 +40,9 @@ VALUE_KERNEL = Kernel(
 
 
 @lru_cache(maxsize=64)
-def cloud_kernel(entry: str, dtype: torch.dtype, metric: int) -> Kernel:
+def cloud_kernel(entry: str, precision: Precision, metric: int) -> Kernel:
     source, fields = _SIGNATURES[entry]
-    return Kernel(f"cuda/solve/{source}", entry, "{" + fields + "}", (real(dtype), ("METRIC", metric)))
+    return Kernel(f"cuda/solve/{source}", entry, "{" + fields + "}", (*typed(precision), ("METRIC", metric)))
 
 
 class SurveyedSide(NamedTuple):
@@ -63,7 +64,8 @@ def survey_clouds(device: Device, metric: Metric, sides: Sequence[SurveyedSide],
     batch, _, dim = sides[0].points.shape
     dtype = sides[0].points.dtype
     arguments += [dim, metric.power, device.empty((batch, dim), dtype), spreads]
-    device.launch(cloud_kernel("survey_clouds", dtype, metric.kind), batch, _SURVEY_THREADS, 0, arguments)
+    kernel = cloud_kernel("survey_clouds", precision_of(dtype), metric.kind)
+    device.launch(kernel, batch, _SURVEY_THREADS, 0, arguments)
 
 
 def fill_costs(device: Device, metric: Metric, pairs: Sequence[Sequence[Tensor]]) -> list[Tensor]:
@@ -79,7 +81,8 @@ def fill_costs(device: Device, metric: Metric, pairs: Sequence[Sequence[Tensor]]
         arguments += [*array_fields(x), *array_fields(y), n, m, matrices[-1], blocks]
         blocks += batch * ceil_div(n, _FILL_TILE) * ceil_div(m, _FILL_TILE)
     arguments += [*NO_ARRAY, *NO_ARRAY, 0, 0, None, blocks] * (_MOST_TERMS - len(pairs))
-    device.launch(cloud_kernel("fill_costs", dtype, metric.kind), blocks, _THREADS, 0, [*arguments, dim, metric.power])
+    kernel = cloud_kernel("fill_costs", precision_of(dtype), metric.kind)
+    device.launch(kernel, blocks, _THREADS, 0, [*arguments, dim, metric.power])
     return matrices
 
 
@@ -130,7 +133,10 @@ def pull_clouds(
     upstream: Tensor,
     wanted: Sequence[bool],
 ) -> list[Tensor | None]:
-    """Returns the gradients of one transport or of a divergence, times ``upstream``, which has at most one axis."""
+    """Returns the gradients of one transport or of a divergence, times ``upstream``, which has at most one axis.
+
+    They are summed in the type of the clouds, which may be narrower than that of the costs.
+    """
     batch, _, dim = clouds[0].shape
     dtype = clouds[0].dtype
     gradients = [device.empty(x.shape, dtype) if want else None for x, want in zip(clouds, wanted, strict=True)]
@@ -143,7 +149,8 @@ def pull_clouds(
         arguments.append(gradients[side])
         blocks.append(wanted[side] * batch * ceil_div(n, _GRADIENT_ROWS) * ceil_div(dim, _GRADIENT_COORDINATES))
     arguments += [blocks[0], dim, metric.power, reg, upstream, upstream.stride(0) if upstream.ndim else 0]
-    device.launch(cloud_kernel("pull_clouds", dtype, metric.kind), sum(blocks), _THREADS, 0, arguments)
+    precision = precision_of(plans[0].costs.dtype, compensates=dtype == torch.float32)
+    device.launch(cloud_kernel("pull_clouds", precision, metric.kind), sum(blocks), _THREADS, 0, arguments)
     return gradients
 
 

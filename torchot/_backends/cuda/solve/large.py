@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from torchot._backends.cuda.kernels import ceil_div
 from torchot._backends.cuda.runtime import Kernel
-from torchot._backends.cuda.solve.arguments import INPUT, Source, address_in, ceil_div
+from torchot._backends.cuda.solve.arguments import INPUT, Source, address_in
 from torchot._backends.cuda.solve.machine import REGISTERS, Machine, all_input_fields
 from torchot._backends.cuda.solve.source import most_sums, program_source, schedule_of
 from torchot._backends.cuda.sweeps import SweepBuffers

@@ -34,7 +34,8 @@ def run_program(
             if done and limit.may_sync and not machine.is_running():
                 break
             term = SmallTerm(geometry, machine, None if done else sources)
-            solve_small(backend.device, [term], min(MOST_ITERATIONS, limit.max_iter - done))
+            iterations = min(MOST_ITERATIONS, limit.max_iter - done)
+            solve_small(backend.device, [term], iterations, compensates=backend.compensates)
         return machine.outputs()
     run = LargeRun(backend, geometry, machine)
     run.begin(sources)

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import torch
-
+from torchot._backends.cuda.kernels import Precision
 from torchot._backends.cuda.runtime import Device, Kernel
-from torchot._backends.cuda.solve.arguments import ARRAY, INPUT, NO_ARRAY, Source, array_fields, real
+from torchot._backends.cuda.solve.arguments import ARRAY, INPUT, NO_ARRAY, Source, array_fields, precision_of, typed
 from torchot._backends.cuda.solve.machine import REGISTERS, Machine, all_input_fields
 from torchot._backends.cuda.solve.source import program_source
 from torchot._geometry.base import Geometry
@@ -37,18 +36,21 @@ def is_small(geometry: Geometry) -> bool:
 
 
 @lru_cache(maxsize=64)
-def small_kernel(programs: tuple[Program, ...], dtype: torch.dtype, metric: int, per_lane: int) -> Kernel:
+def small_kernel(programs: tuple[Program, ...], precision: Precision, metric: int, per_lane: int) -> Kernel:
     """``programs`` has one for each term."""
     source = program_source("Method", programs[0])
     if programs[1:]:
         source += program_source("SelfMethod", programs[1])
     inputs = len(programs[0].inputs)
     term = "{" + REGISTERS + 2 * ARRAY + "q" + inputs * INPUT + "}"
-    defines = real(dtype), ("METRIC", metric), ("PER_LANE", per_lane), ("TERMS", len(programs)), ("INPUTS", inputs)
-    return Kernel("cuda/solve/small.cu", "solve_small", "{" + len(programs) * term + "Pqdqq}", defines, source)
+    sizes = ("PER_LANE", per_lane), ("TERMS", len(programs)), ("INPUTS", inputs)
+    defines = *typed(precision), ("METRIC", metric), *sizes
+    return Kernel("cuda/solve/small.cu", "solve_small", "{" + len(programs) * term + "Pqqdqq}", defines, source)
 
 
-def solve_small(device: Device, terms: Sequence[SmallTerm], iterations: int, *, is_chained: bool = False) -> None:
+def solve_small(
+    device: Device, terms: Sequence[SmallTerm], iterations: int, *, compensates: bool, is_chained: bool = False
+) -> None:
     """Runs one term, or the three of a divergence, for at most ``iterations``.
 
     Where they are ``is_chained``, the first term begins once the last has ended, so its inputs may be that one's
@@ -57,15 +59,18 @@ def solve_small(device: Device, terms: Sequence[SmallTerm], iterations: int, *, 
     geometry = terms[0].geometry
     per_lane = 2 if max(geometry.n, geometry.m) <= _TINY_SIDE else 8
     blocks = geometry.batch * (len(terms) - is_chained)
+    precision = precision_of(geometry.dtype, compensates=compensates)
+    most_pairs = max(term.geometry.n * term.geometry.m for term in terms)
     metric, block_costs, dim, power = Kind.STORED.value, None, 0, 0.0
     if geometry.stored is None:
         assert isinstance(geometry, CloudGeometry)
         metric, dim, power = geometry.metric.kind, geometry.dim, geometry.metric.power
+    if geometry.stored is None or precision.is_compensated:
         blocks = min(blocks, _BLOCKS_PER_PROCESSOR[per_lane] * device.processors)
-        block_costs = device.empty((blocks, geometry.n, geometry.m), geometry.dtype)
+        block_costs = device.empty((blocks, most_pairs), geometry.dtype)
     arguments = [field for term in terms for field in _term_fields(term)]
-    arguments += [block_costs, dim, power, iterations, is_chained]
-    kernel = small_kernel(tuple(term.machine.program for term in terms), geometry.dtype, metric, per_lane)
+    arguments += [block_costs, most_pairs, dim, power, iterations, is_chained]
+    kernel = small_kernel(tuple(term.machine.program for term in terms), precision, metric, per_lane)
     device.launch(kernel, blocks, 64 * per_lane, 0, arguments)
 
 
