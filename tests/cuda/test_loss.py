@@ -11,6 +11,8 @@ from tests.reference import close
 from tests.standin import simulated_gpu
 from tests.test_promise import relative_error, true_outputs
 from torchot import ConvergenceWarning, solve_sample
+from torchot._backends.cuda.kernels import COMPENSATED, DOUBLE
+from torchot._backends.cuda.solve.arguments import typed
 from torchot._direct.device import route
 
 
@@ -99,6 +101,23 @@ def test_costs_that_float32_would_blur_are_widened(n, dim):
     close(found[0], expected[0], 1e-6)
     # The common pull is so large that it would hide any error in the plan.
     close(found[1] - found[1].mean(0), expected[1] - expected[1].mean(0), 0.02)
+
+
+@pytest.mark.parametrize(("distance", "precision"), [(100, COMPENSATED), (30_000, DOUBLE)], ids=["pairs", "float64"])
+def test_a_small_problem_takes_float64_only_where_pairs_of_floats_are_too_short(distance, precision):
+    x, y = torch.rand(30, 3), torch.rand(20, 3)
+    y[10:] += distance
+    x[15:] += distance
+    y[:, 0] += distance
+    with simulated_gpu(checks_first_use=True) as gpu:
+        value = solve_sample(x.requires_grad_(), y, reg=0.5, tol=1e-3).value
+        (gradient,) = torch.autograd.grad(value, x)
+        assert not route.cuda_backend(x.device).device.unchecked
+    for entry in ("solve_small", "pull_clouds"):
+        widest = [kernel for kernel in gpu.loaded if kernel.entry == entry][-1]
+        assert set(typed(precision)) <= set(widest.defines)
+    expected = true_outputs(x, y, 0.5)
+    assert relative_error(value, expected["value"]) < 1e-6 and relative_error(gradient, expected["grad_x"]) < 2e-3
 
 
 def test_later_outputs_and_derivatives_are_those_of_the_general_way():
@@ -209,12 +228,13 @@ def test_a_wrong_kernel_is_given_up_before_it_meets_the_data(entry):
     assert_promise(found, expected)
 
 
-@pytest.mark.parametrize("noise", [1e-3, 1e-5])
-def test_the_end_of_training(noise):
-    y = torch.rand(60, 2)
-    x = y + noise * torch.randn(60, 2)
+@pytest.mark.parametrize(("n", "noise"), [(200, 1e-2), (200, 1e-3), (200, 1e-4), (60, 1e-5), (260, 1e-3)], ids=str)
+def test_the_end_of_training(n, noise):
+    y = torch.rand(n, 2)
+    x = y + noise * torch.randn(n, 2)
     true = true_outputs(x, y, 0.01, debias=True)
-    (value, gradient, _), _ = on_device(x, y, reg=0.01, debias=True)
+    (value, gradient, _), counts = on_device(x, y, reg=0.01, debias=True)
+    assert "combine_terms" in counts.launches
     assert relative_error(value, true["value"]) < 0.01 and relative_error(gradient / 2, true["grad_x"]) < 0.03
 
 

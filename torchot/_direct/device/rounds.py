@@ -1,4 +1,6 @@
-"""The rounds of solvers/_refinement.py that need nothing but more sweeps, on the host's readings of a batch."""
+"""The rounds of solvers/_refinement.py that need only more sweeps or more digits, judged on the host."""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -7,10 +9,20 @@ from torchot._audit import verdict
 from torchot._audit.device import audit_on_device, audit_sample_on_device
 from torchot._audit.evidence import Findings
 from torchot._audit.route import is_worth_sampling
+from torchot._backends.base import COMPENSATED_EPS, COMPENSATED_ROUNDING
+from torchot._backends.cuda.solve.arguments import Source
 from torchot._backends.cuda.solve.audit import Plan, can_audit
 from torchot._direct.device.solve import DeviceSolve
 from torchot._direct.device.term import DeviceTerm, upload
 from torchot.solvers._refinement import PLAIN_ROUNDS, ROUND_ITER
+
+
+class _Failure(NamedTuple):
+    """Which ``items`` of a term failed their audit, and the ``tol`` at which they should pass."""
+
+    items: np.ndarray
+    tol: np.ndarray
+    is_noisy: bool
 
 
 def passes_audit(solve: DeviceSolve) -> bool:
@@ -29,25 +41,45 @@ def passes_audit(solve: DeviceSolve) -> bool:
             if findings is None or solve.rounds == PLAIN_ROUNDS:
                 return False
             tol = verdict.tighter_tol(term.state.error, excess)
-            needs_more = verdict.lacks_bridge(findings, yardstick) | verdict.is_too_noisy(term.noise, tol, yardstick)
+            is_noisy = fails & verdict.is_too_noisy(term.noise, tol, yardstick)
+            # A round of sweeps is a few launches, and a correction thousands. Between near copies, whose value is so
+            # small that any flow looks like a missing bridge, sweeps are all it takes. So they go on until they stall.
+            has_stalled = term.state.error > term.asked_tol
+            lacks_bridge = has_stalled & verdict.lacks_bridge(findings, yardstick)
+            needs_more = lacks_bridge | (is_noisy & (not term.may_widen))
             is_spent = term.state.n_iter >= term.method.givens.max_iter
             if (fails & (needs_more | is_spent | np.isnan(tol))).any():
                 return False
-            failures[term] = fails, tol
+            failures[term] = _Failure(fails, tol, bool(is_noisy.any()))
         if not failures:
             return True
-        for term, (fails, tol) in failures.items():
-            _tighten(term, fails, tol)
-        solve.run(list(failures), ROUND_ITER)
-        solve.rounds += 1
+        _take_round(solve, failures, yardstick)
     return False
+
+
+def _take_round(solve: DeviceSolve, failures: dict[DeviceTerm, _Failure], yardstick: verdict.Yardstick) -> None:
+    if noisy := [term for term, failure in failures.items() if failure.is_noisy]:
+        needs_float64 = any(_needs_float64(term, failure, yardstick) for term, failure in failures.items())
+        no_failure = _Failure(np.zeros(solve.geometry.batch, bool), np.zeros(solve.geometry.batch), is_noisy=False)
+        for term in solve.widen(noisy, may_compensate=not needs_float64):
+            failures.setdefault(term, no_failure)
+    for term, failure in failures.items():
+        _tighten(term, failure.items, failure.tol)
+    solve.run([term for term in solve.terms if term in failures], ROUND_ITER)
+    solve.rounds += 1
+
+
+def _needs_float64(term: DeviceTerm, failure: _Failure, yardstick: verdict.Yardstick) -> bool:
+    """Whether even pairs of floats would be too noisy."""
+    noise = 2 * COMPENSATED_ROUNDING + term.noise * COMPENSATED_EPS / term.givens.eps
+    return failure.is_noisy and bool((failure.items & verdict.is_too_noisy(noise, failure.tol, yardstick)).any())
 
 
 def _tighten(term: DeviceTerm, fails: np.ndarray, tol: np.ndarray) -> None:
     """The items that passed repeat their last sweep, and so stay as they are."""
     device = term.geometry.device
     max_iter = np.minimum(term.state.n_iter + fails * ROUND_ITER, term.method.givens.max_iter)
-    tol = np.where(fails, tol, term.method.spec.tol)
+    term.asked_tol = tol = np.where(fails, tol, term.method.spec.tol)
     term.go_on(repeats=~fails, most_cooling=1, max_iter=upload(max_iter, device), tol=upload(tol, device))
 
 
@@ -77,7 +109,8 @@ def _judge(solve: DeviceSolve, term: DeviceTerm, yardstick: verdict.Yardstick) -
     a, b, _, *_, soft, _ = map(term.machine.address, term.method.program.ports)
     plan = Plan(soft, a, term.address("g"), b, term.address("residual"))
     reach, travel = (upload(own, geometry.device) for own in (yardstick.reach(error), yardstick.travel))
-    numbers = [solve.reg, term.givens.spread, 0, torch.finfo(solve.geometry.dtype).eps, reach, travel, 1]
+    input_eps = torch.finfo(solve.geometry.dtype).eps
+    numbers: list[Source] = [solve.reg, term.givens.spread, 0, input_eps, reach, travel, 1]
     # A plan that has failed once may have a thin bridge, whose strength a sample can overstate.
     audits = [audit_sample_on_device] if solve.rounds == 0 and is_worth_sampling(geometry) else []
     if can_audit(geometry):
