@@ -87,7 +87,7 @@ def call_library(problem, differentiate=None):
         has_converged = is_loss or bool(own(result.converged))
     return Call(
         result=result,
-        outputs={name: output.detach().double().numpy() for name, output in outputs.items()},
+        outputs={name: output.double().numpy(force=True) for name, output in outputs.items()},
         has_warned=not has_converged or any(issubclass(w.category, torchot.ConvergenceWarning) for w in caught),
         n_iter=0 if is_loss else int(own(result.n_iter)),
         seconds=time.process_time() - start,
