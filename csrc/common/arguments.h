@@ -48,6 +48,7 @@ enum class Reduce : int {
   project,    // the f for which max(f + v - C, 0) sums to u, (n) in double
   nearest,    // the `width` columns of least C_ij - v_j, or -1, (n, width) as Index; on the CPU only
   support,    // i * m + j where E > 0, from place left[i] up to left[i + 1] of `width`, all as Index; on the CPU only
+  cell_sums,  // the sums of P over the columns whose `right`, (m), is 0, 1, ..., (n, width); on the CPU only
 };
 
 struct Reduction {
@@ -64,7 +65,7 @@ struct Reduction {
 
 // The numbers for each row, unless the result is a matrix.
 inline Index outputs_of(const Cost& cost, const Reduction& reduction) {
-  if (reduction.kind == Reduce::product || reduction.kind == Reduce::nearest) return reduction.width;
+  if (reduction.kind == Reduce::product || reduction.kind == Reduce::cell_sums || reduction.kind == Reduce::nearest) return reduction.width;
   return reduction.kind == Reduce::gradient ? cost.dim : reduction.kind == Reduce::excess ? 3 : 1;
 }
 

@@ -32,6 +32,7 @@ struct Numbers {
 struct Side {
   Index size = 0;
   const double* weights = nullptr;
+  double sum_of_squares = 0;  // of the weights
   Buffer<double> potential;
 
   void load(const Kernels& kernels, Index count, const double* base, const double* masses, double reg) {
@@ -40,9 +41,8 @@ struct Side {
     std::copy_n(masses, count, potential.fill(count, 1.0));
     kernels.log2(potential.data(), count);
     for (Index k = 0; k < count; ++k) potential[k] = masses[k] > 0 ? base[k] + reg * kLn2 * potential[k] : -kInfinity;
+    sum_of_squares = std::transform_reduce(masses, masses + count, masses, 0.0);
   }
-
-  double sum_of_squares() const { return std::inner_product(weights, weights + size, weights, 0.0); }
 };
 
 template <class T>
@@ -82,8 +82,11 @@ class Auditor {
       cost_ = transposed(cost_);
       if (has_points_) points_ = transposed(points_);
     }
+    if (has_few_coordinates()) describe_by_points();
     read_landmarks();
-    split_columns();
+    if (!has_few_coordinates()) describe_by_landmarks();
+    cells_.split(context_.kernels, features_.data(), has_few_coordinates() ? points_.dim : landmarks_, columns_.size,
+                 columns_.weights, kLeastWeight, numbers_.reach / numbers_.spread);
     build_graph(residual, is_transposed);
     solve_graph();
     write(findings);
@@ -95,7 +98,7 @@ class Auditor {
     for (Index i = 0; i < rows_.size; ++i) {
       if (rows_.weights[i] > kLeastWeight) furthest = std::max(furthest, soft[i]);
     }
-    const double point_mass = numbers_.thinning * columns_.sum_of_squares();
+    const double point_mass = numbers_.thinning * columns_.sum_of_squares;
     double displacement = 0;
     for (Index j = 0; j < columns_.size; ++j) {
       if (!(columns_.weights[j] > 0)) continue;
@@ -105,19 +108,37 @@ class Auditor {
     return displacement;
   }
 
-  // Sets the costs and the normalised plan of a few evenly spaced rows, and from those the sharpness and the travel.
+  Index padded_columns() const { return round_up(columns_.size, kPanel); }
+  bool has_few_coordinates() const { return has_points_ && points_.dim <= kLowDimension; }
+
+  // Sets the features to the columns' points, less the first one, which keeps a far cloud's digits.
+  void describe_by_points() {
+    const Index dim = points_.dim;
+    const Index stride = padded_columns();
+    const T* const y = static_cast<const T*>(points_.y);
+    T* const features = features_.fill(dim * stride, 0);
+    for (Index j = 0; j < columns_.size; ++j)
+      for (Index k = 0; k < dim; ++k) features[k * stride + j] = y[j * dim + k] - y[k];
+  }
+
+  // Sets the costs of a few evenly spaced rows, and from their plan the sharpness and the travel.
   void read_landmarks() {
     const Index m = columns_.size;
+    const Index stride = padded_columns();
     const Index step = ceil_div(rows_.size, kLandmarks);
     Cost sample = cost_;
     sample.n = landmarks_ = ceil_div(rows_.size, step);
     sample.row_stride *= step;
-    T* const costs = landmark_costs_.reserve(landmarks_ * m);
+    // The last row is read up to the padding, whose potentials make what is there harmless.
+    T* const costs = landmark_costs_.fill(landmarks_ * m + kPanel, 0);
     reduce(context_.serial(), sample, {Reduce::costs, nullptr, nullptr, nullptr, nullptr, nullptr, 0, 0, costs});
 
     const bool measures_travel = has_points_ && numbers_.travel < 0;
+    const Index width = measures_travel && has_few_coordinates() ? points_.dim : 0;
     const double scale = kLog2E / numbers_.reg;
-    double* const shares = shares_.fill(m, 0);
+    T* const potentials = exponents_.fill(m, -T(kInfinity));
+    for (Index j = 0; j < m; ++j) potentials[j] = T(columns_.potential[j] * scale);
+    T* const shares = shares_.reserve(m);
     double mass = 0;
     double travel = 0;
     sharpness_ = 0;
@@ -125,102 +146,96 @@ class Auditor {
       const Index row = landmark * step;
       const double weight = rows_.weights[row];
       if (!(weight > 0)) continue;
-      const double u = rows_.potential[row] - numbers_.reg * std::log(weight);
-      for (Index j = 0; j < m; ++j) shares[j] = (u + columns_.potential[j] - costs[landmark * m + j]) * scale;
-      context_.kernels.exp2(shares, m);
-      const double sum = std::reduce(shares, shares + m);
-      if (!(sum > 0)) continue;
+      const T offset = T(rows_.potential[row] * scale - std::log2(weight));
+      double sums[2 + kLowDimension];
+      context_.kernels.template typed<T>().sum_row(costs + landmark * m, potentials, offset, T(scale), features_.data(),
+                                                   width, stride, shares, sums);
+      if (!(sums[0] > 0)) continue;
       mass += weight;
-      sharpness_ += weight * std::transform_reduce(shares, shares + m, shares, 0.0) / square(sum);
-      if (measures_travel) travel += weight * cost_of_displacement(row, shares, sum);
+      sharpness_ += weight * sums[1] / square(sums[0]);
+      if (measures_travel) travel += weight * cost_of_displacement(row, sums[0], sums + 2);
     }
     if (mass > 0) sharpness_ /= mass;
     travel_ = std::abs(numbers_.travel);
     if (!measures_travel) return;
     const double measured = (mass > 0 ? travel / mass : 0) + kLeastTravel * numbers_.reg;
-    const double diversity = 1 - std::max(rows_.sum_of_squares(), columns_.sum_of_squares());
+    const double diversity = 1 - std::max(rows_.sum_of_squares, columns_.sum_of_squares);
     travel_ = std::max(diversity, kLeastDiversity) * std::min(travel_, measured);
   }
 
-  // The cost from a row's point to the mean of its partners.
-  double cost_of_displacement(Index row, const double* shares, double sum) {
+  // The cost from a row's point to the mean of its partners. With few coordinates, `moments` has their sums.
+  double cost_of_displacement(Index row, double mass, const double* moments) {
     const Index dim = points_.dim;
     const T* const x = static_cast<const T*>(points_.x) + row * dim;
     const T* const y = static_cast<const T*>(points_.y);
     displacement_.assign(dim, 0);
-    for (Index j = 0; j < columns_.size; ++j) {
-      if (shares[j] < 1e-9) continue;
-      for (Index k = 0; k < dim; ++k) displacement_[k] += shares[j] * (y[j * dim + k] - x[k]);
+    if (has_few_coordinates()) {
+      for (Index k = 0; k < dim; ++k) displacement_[k] = moments[k] + mass * (y[k] - x[k]);
+    } else {
+      for (Index j = 0; j < columns_.size; ++j) {
+        if (shares_[j] < 1e-9) continue;
+        for (Index k = 0; k < dim; ++k) displacement_[k] += shares_[j] * (y[j * dim + k] - x[k]);
+      }
     }
     const double squared = std::inner_product(displacement_.begin(), displacement_.end(), displacement_.begin(), 0.0);
-    const bool is_linear = points_.metric == Metric::cityblock;
-    return std::pow(squared / square(sum), is_linear ? 0.5 : points_.power / 2);
+    const double exponent = points_.metric == Metric::cityblock ? 0.5 : points_.power / 2;
+    return exponent == 1 ? squared / square(mass) : std::pow(squared / square(mass), exponent);
   }
 
-  void split_columns() {
+  // Sets the features to each column's costs to the landmarks, less their mean, in units of the spread.
+  void describe_by_landmarks() {
     const Index m = columns_.size;
-    const bool uses_points = has_points_ && points_.dim <= kLowDimension;
-    const Index width = uses_points ? points_.dim : landmarks_;
-    T* const features = features_.reserve(width * m);
-    if (uses_points) {
-      const T* const y = static_cast<const T*>(points_.y);
-      for (Index k = 0; k < width; ++k)
-        for (Index j = 0; j < m; ++j) features[k * m + j] = y[j * width + k];
-    } else {
-      describe_by_landmarks(features);
-    }
-    cells_.split(features, width, m, columns_.weights, kLeastWeight, numbers_.reach / numbers_.spread);
-  }
-
-  // A column's costs to the landmarks, less their mean, in units of the spread.
-  void describe_by_landmarks(T* features) {
-    const Index m = columns_.size;
-    const T spread = T(numbers_.spread > 0 ? numbers_.spread : 1);
-    T* const means = means_.fill(m, 0);
+    const Index stride = padded_columns();
+    const T scale = T(numbers_.spread > 0 ? 1 / numbers_.spread : 1);
+    T* const features = features_.fill(landmarks_ * stride, 0);
+    T* const sums = shares_.fill(m, 0);
     for (Index landmark = 0; landmark < landmarks_; ++landmark) {
       const T* const costs = landmark_costs_.data() + landmark * m;
-      const T least = *std::min_element(costs, costs + m);
+      const T least = std::reduce(costs, costs + m, costs[0], [](T x, T y) { return x < y ? x : y; });
+      T* const feature = features + landmark * stride;
       for (Index j = 0; j < m; ++j) {
-        const T excess = (costs[j] - least) / spread;
-        features[landmark * m + j] = excess < 2 ? excess : 2;
-        means[j] += features[landmark * m + j] / T(landmarks_);
+        const T excess = (costs[j] - least) * scale;
+        feature[j] = excess < 2 ? excess : 2;
+        sums[j] += feature[j];
       }
     }
+    const T share = 1 / T(landmarks_);
     for (Index landmark = 0; landmark < landmarks_; ++landmark)
-      for (Index j = 0; j < m; ++j) features[landmark * m + j] -= means[j];
+      for (Index j = 0; j < m; ++j) features[landmark * stride + j] -= share * sums[j];
   }
 
-  // Sets the cells' masses and imbalances, and the conductances in the upper triangle.
+  // Sets the cells' sizes, masses and imbalances, and the conductances in the upper triangle.
   void build_graph(const double* residual, bool is_residual_on_rows) {
     const Index k = cells_.count();
-    T* const members = members_.fill(columns_.size * k, 0);
-    for (Index j = 0; j < columns_.size; ++j) members[j * k + cells_.of(j)] = 1;
-    T* const sent = sent_.reserve(rows_.size * k);
+    stride_ = round_up(k, kPanel);
+    T* const sent = sent_.reserve(rows_.size * stride_);
     const double* const u = rows_.potential.data();
     const double* const v = columns_.potential.data();
-    reduce(context_, cost_, {Reduce::product, u, v, &numbers_.reg, nullptr, members, k, 0, sent});
+    reduce(context_, cost_, {Reduce::cell_sums, u, v, &numbers_.reg, nullptr, cells_.labels(), stride_, 0, sent});
+    conductances_.assign(stride_ * stride_, 0);
+    context_.kernels.template typed<T>().add_conductances(sent, rows_.size, stride_, T(kLeastLeak),
+                                                          conductances_.data());
 
+    // A row's shares add up to 1, so all the conductances of a cell, that to itself included, add up to its mass.
     masses_.assign(k, 0);
+    for (Index cell = 0; cell < k; ++cell) {
+      masses_[cell] += conductances_[cell * stride_ + cell];
+      for (Index other = cell + 1; other < k; ++other) {
+        masses_[cell] += conductances_[cell * stride_ + other];
+        masses_[other] += conductances_[cell * stride_ + other];
+      }
+    }
+    sizes_.assign(k, 0);
     imbalances_.assign(k, 0);
-    conductances_.assign(k * k, 0);
-    for (Index j = 0; !is_residual_on_rows && j < columns_.size; ++j) imbalances_[cells_.of(j)] += residual[j];
-    for (Index i = 0; i < rows_.size; ++i) {
-      Index used[kMostCells];
-      double flows[kMostCells];
-      Index count = 0;
-      double sum = 0;
-      for (Index cell = 0; cell < k; ++cell) {
-        used[count] = cell;
-        sum += flows[count] = sent[i * k + cell];
-        count += flows[count] > kLeastLeak * rows_.weights[i];
-      }
-      for (Index first = 0; first < count; ++first) {
-        const double share = flows[first] / sum;
-        masses_[used[first]] += flows[first];
-        if (is_residual_on_rows) imbalances_[used[first]] += share * residual[i];
-        double* const links = conductances_.data() + used[first] * k;
-        for (Index second = first + 1; second < count; ++second) links[used[second]] += share * flows[second];
-      }
+    for (Index j = 0; j < columns_.size; ++j) {
+      sizes_[cells_.of(j)] += 1;
+      if (!is_residual_on_rows) imbalances_[cells_.of(j)] += residual[j];
+    }
+    for (Index i = 0; is_residual_on_rows && i < rows_.size; ++i) {
+      const T* const flows = sent + i * stride_;
+      const double sum = std::reduce(flows, flows + k, 0.0, [](double x, double y) { return x + y; });
+      const double share = sum > 0 ? residual[i] / sum : 0;
+      for (Index cell = 0; cell < k; ++cell) imbalances_[cell] += share * flows[cell];
     }
     if (numbers_.leak > kLeastLeak) return;
     const double surplus = std::reduce(imbalances_.begin(), imbalances_.end());
@@ -239,24 +254,24 @@ class Auditor {
     double pivots[kMostCells];
     for (Index cell = 0; cell < k; ++cell) leaks[cell] = leak_of(cell);
     for (Index cell = 0; cell < k; ++cell) {
-      const double* const own = links_.data() + cell * k;
+      const double* const own = links_.data() + cell * stride_;
       pivots[cell] = std::accumulate(own + cell + 1, own + k, leaks[cell]);
       for (Index next = cell + 1; next < k; ++next) {
         const double share = own[next] / pivots[cell];
         leaks[next] += share * leaks[cell];
         shifts_[next] += share * shifts_[cell];
-        for (Index other = next + 1; other < k; ++other) links_[next * k + other] += share * own[other];
+        for (Index other = next + 1; other < k; ++other) links_[next * stride_ + other] += share * own[other];
       }
     }
     for (Index cell = k - 1; cell >= 0; --cell) {
-      for (Index next = cell + 1; next < k; ++next) shifts_[cell] += links_[cell * k + next] * shifts_[next];
+      for (Index next = cell + 1; next < k; ++next) shifts_[cell] += links_[cell * stride_ + next] * shifts_[next];
       shifts_[cell] /= pivots[cell];
     }
   }
 
   void write(double* findings) const {
     const Index k = cells_.count();
-    const double point_mass = numbers_.thinning * std::min(rows_.sum_of_squares(), columns_.sum_of_squares());
+    const double point_mass = numbers_.thinning * std::min(rows_.sum_of_squares, columns_.sum_of_squares);
     const double resolution = std::sqrt(travel_ / (travel_ + numbers_.reg / 2));
     double crossing = 0, energy = 0, density = 0, displacement = far_displacement_, value_gap = 0, drift = 0;
     const double weighted_shifts = std::inner_product(masses_.begin(), masses_.end(), shifts_.begin(), 0.0);
@@ -268,7 +283,7 @@ class Auditor {
     };
     for (Index cell = 0; cell < k; ++cell) {
       for (Index other = cell + 1; other < k; ++other) {
-        const double conductance = conductances_[cell * k + other];
+        const double conductance = conductances_[cell * stride_ + other];
         const double jump = std::abs(shifts_[cell] - shifts_[other]);
         crossing += conductance;
         energy += conductance * square(std::min(jump, kLargestJump));
@@ -280,9 +295,9 @@ class Auditor {
       const double leaked = std::max(leak_of(cell) * (shift - 1) - numbers_.rounding * masses_[cell], 0.0);
       add_unsettled(leaked, 0, std::min(numbers_.spread, 2 * shift * numbers_.reg), 1);
       const double own_drift = std::min(std::abs(shifts_[cell] - level) * numbers_.reg, numbers_.spread);
-      drift += double(cells_.size_of(cell)) * square(own_drift);
+      drift += sizes_[cell] * square(own_drift);
     }
-    const double entry_mass = std::min(point_mass, square(numbers_.thinning) * sharpness_ * rows_.sum_of_squares());
+    const double entry_mass = std::min(point_mass, square(numbers_.thinning) * sharpness_ * rows_.sum_of_squares);
     const double plan_norm = std::max(entry_mass, square(numbers_.thinning) / double(rows_.size * columns_.size));
     findings[0] = std::sqrt(energy / std::max(crossing, kLeastCrossing));
     findings[1] = std::sqrt(density * point_mass / plan_norm);
@@ -299,11 +314,11 @@ class Auditor {
   Numbers numbers_{};
   Side rows_, columns_;
   Index landmarks_ = 0;
+  Index stride_ = 0;  // of the arrays that have an entry for each cell
   double sharpness_ = 0, travel_ = 0, far_displacement_ = 0;
   Cells<T> cells_;
-  Buffer<T> landmark_costs_, features_, means_, members_, sent_;
-  Buffer<double> shares_;
-  std::vector<double> displacement_, masses_, imbalances_, conductances_, links_, shifts_;
+  Buffer<T> landmark_costs_, exponents_, shares_, features_, sent_;
+  std::vector<double> displacement_, sizes_, masses_, imbalances_, conductances_, links_, shifts_;
 };
 
 template <class T>

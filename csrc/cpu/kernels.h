@@ -96,6 +96,25 @@ struct Projection {
   double* entries;
 };
 
+constexpr Index kMostCells = 64;
+
+// Points on their way into cells. Each array is padded to `stride`, a multiple of kPanel.
+template <class T>
+struct Splitting {
+  const T* features;  // (width, stride)
+  Index width, stride;
+  const T* counts;  // 1 for a point that may become a centre, and 0 for any other
+  T* gaps;          // the squared distance to the nearest centre
+  T* labels;        // the number of that centre
+};
+
+// The point with the widest gap, that gap, and the largest squared distance from the newest centre.
+template <class T>
+struct Furthest {
+  Index point;
+  T gap, distance;
+};
+
 // An instruction with its registers looked up. A scalar register fills one vector.
 struct Step;
 using Loop = void (*)(const Step&);
@@ -112,6 +131,10 @@ struct TypedKernels {
   void (*sweep)(const SweepPass<T>&, Index first_row, Index end_row, TileStore<T>&, T* columns);
   void (*reduce)(const ReducePass<T>&, Index first_row, Index end_row, T* scratch);
   double (*exp2_loop)(Index count);
+  Furthest<T> (*add_centre)(const Splitting<T>&, Index centre, T label);
+  void (*add_conductances)(const T* sent, Index rows, Index stride, T least_share, double* conductances);
+  void (*sum_row)(const T* costs, const T* potentials, T offset, T scale, const T* features, Index width, Index stride,
+                  T* shares, double* sums);
 };
 
 struct Kernels {

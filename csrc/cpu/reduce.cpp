@@ -26,7 +26,8 @@ class Reducer {
     const Index m = fills_matrix ? cost_.m : unpadded(v, cost_.m, -kInfinity);
     const double scale = reduction_.reg ? kLog2E / reduction_.reg[item] : 1;
 
-    const bool sorted = !fills_matrix && kind < Reduce::excess && is_worth_sorting(cost_, n * m, kSortedPairs) && std::min(n, m) >= kSortedPoints;
+    const bool may_sort = !fills_matrix && (kind < Reduce::excess || kind == Reduce::cell_sums);
+    const bool sorted = may_sort && is_worth_sorting(cost_, n * m, kSortedPairs) && std::min(n, m) >= kSortedPoints;
     if (sorted) sort(item, n, m);
     const Index *row_order = sorted ? row_order_.data() : nullptr, *column_order = sorted ? column_order_.data() : nullptr;
     Rows<T> rows = item_rows(cost_, item, n, m, panels_, row_order, column_order);
@@ -47,7 +48,8 @@ class Reducer {
                        static_cast<Index*>(reduction_.out) + item * width, cost_.m});
     }
     const T* const left = reduction_.left ? static_cast<const T*>(reduction_.left) + item * cost_.n * width : nullptr;
-    if (reduction_.right) right_.pack(static_cast<const T*>(reduction_.right) + item * cost_.m * width, m, width, column_order);
+    const Index right_width = kind == Reduce::cell_sums ? 1 : width;
+    if (reduction_.right) right_.pack(static_cast<const T*>(reduction_.right) + item * cost_.m * right_width, m, right_width, column_order);
 
     const Index stride = fills_matrix ? cost_.m : outputs_of(points_ ? *points_ : cost_, reduction_);
     const Index row_bytes = stride * (gives_doubles(kind) || kind == Reduce::nearest ? 8 : sizeof(T));

@@ -1,6 +1,7 @@
 // The row-by-row reductions listed in common/arguments.h.
 #pragma once
 
+#include "cpu/simd/cells.h"
 #include "cpu/simd/prune.h"
 
 namespace torchot::cpu {
@@ -29,6 +30,7 @@ class GroupReduction {
       case Reduce::project: return project();
       case Reduce::nearest: return nearest();
       case Reduce::support: return support();
+      case Reduce::cell_sums: return cell_sums();
     }
   }
 
@@ -132,6 +134,16 @@ class GroupReduction {
       double sums[kGroup];
       sum_rows<T>(count, sums, [&](Index tile, int r) { return tile_row(tiles_, tile, r) * right(kept_[tile], k); });
       write<T>(sums, k);
+    }
+  }
+
+  void cell_sums() {
+    const Index count = fill_plan();
+    GroupVec<T> sums[kMostCells];
+    sum_by_cell(tiles_, kept_, count, pass_.right, pass_.width, sums);
+    for (int r = 0; r < height_; ++r) {
+      T* const target = static_cast<T*>(pass_.out) + row_at(r) * pass_.out_stride;
+      for (Index cell = 0; cell < pass_.width; ++cell) target[cell] = sums[cell][r];
     }
   }
 

@@ -25,7 +25,8 @@ double exp2_loop(Index count) {
 }
 
 template <class T>
-constexpr TypedKernels<T> kTyped = {kLanes<T>, sweep_rows<T>, reduce_rows<T>, exp2_loop<T>};
+constexpr TypedKernels<T> kTyped = {kLanes<T>, sweep_rows<T>, reduce_rows<T>, exp2_loop<T>,
+                                    add_centre<T>, add_conductances<T>, sum_row<T>};
 
 }  // namespace
 
