@@ -3,6 +3,7 @@
 import os
 from contextlib import AbstractContextManager, nullcontext
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -69,6 +70,10 @@ def add_product_(target: Tensor, left: Tensor, right: Tensor, factor: float) -> 
 def total(values: Tensor) -> Tensor:
     """Sums (batch, k) to (batch, 1), the shape of every per-item number."""
     return values.sum(-1, keepdim=True)
+
+
+def to_host(values: Tensor) -> np.ndarray:
+    return values.numpy(force=True).astype(np.float64, copy=False)
 
 
 def weighted(weights: Tensor, values: Tensor) -> Tensor:

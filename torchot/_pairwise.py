@@ -23,7 +23,7 @@ from torchot._spec import Callback
 from torchot._transforms import is_transformed, may_be_differentiated
 from torchot._weights import mass_rounding, read_weights, with_mass
 from torchot.solvers._base import Solver
-from torchot.solvers._refinement import NEAR_COPY
+from torchot.solvers._yardsticks import NEAR_COPY
 
 # A point of a pair costs about this many bytes of weights, potentials and solver state.
 _STATE_BYTES = 64

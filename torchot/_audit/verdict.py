@@ -1,11 +1,12 @@
 """Holds the findings of an audit to what ``converged`` promises: the value to 1 %, gradients and maps to 3 %.
 
-These formulas use arithmetic alone, so that they serve numbers on the short way and tensors on the general one.
+These formulas use arithmetic alone, so that they serve numbers on the short way and NumPy arrays on the general one.
 """
 
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from torchot._audit.evidence import Findings
@@ -38,6 +39,9 @@ class Yardstick(NamedTuple):
     judges_map: bool  # whether the gradient in the points is
     potentials: Any = math.inf  # how much the gradient in the weights varies, if that may be read
 
+    def of_items(self, items: np.ndarray) -> "Yardstick":
+        return Yardstick._make(field[items] if isinstance(field, np.ndarray) else field for field in self)
+
     def reach(self, error: Any) -> Any:
         """At most half the marginal error hides inside cells. This holds its cost to 2 % of the value."""
         return _LEAST_REACH * self.reg + 0.04 * self.value / (error + 1e-30)
@@ -49,8 +53,10 @@ def yardstick_of_transport(form: Form, value: Any, reg: Any, noise: Any) -> Yard
     size = abs(value) + 100 * noise * reg
     if isinstance(form, Clouds):
         return Yardstick(size, -size, reg, judges_plan=False, judges_map=True)
-    if isinstance(form, Grid) or form == Matrix("M"):
-        return Yardstick(size, 100 * reg, reg, judges_plan=not isinstance(form, Grid), judges_map=False)
+    if isinstance(form, Matrix) and form.name == "M":
+        return Yardstick(size, 100 * reg, reg, judges_plan=True, judges_map=False)
+    if isinstance(form, Grid):
+        return Yardstick(size, 100 * reg, reg, judges_plan=False, judges_map=False)
     # A metric function hides how far its points travel, so they are taken to move by no more than the blur.
     return Yardstick(size, size * reg / (2 * size + reg), reg, judges_plan=True, judges_map=True)
 
@@ -81,13 +87,11 @@ def excess(findings: Findings, yardstick: Yardstick, noise: Any) -> Any:
     travel, reg = findings.travel, yardstick.reg
     value_gap = findings.value_gap + reg * (findings.jump**2 / 2 + _OBJECTIVE_NOISE * noise)
     # A relative error in the plan's entries moves a point's image by that share of the blur, √(reg / 2).
-    squares = [
-        (findings.jump / _JUMP_LIMIT) ** 2 * (travel + reg / 2) / travel,
-        (value_gap / (VALUE_LIMIT * yardstick.value)) ** 2,
-        yardstick.judges_map * findings.displacement / (_GRADIENT_LIMIT**2 * travel),
-        yardstick.judges_plan * (findings.plan_error / _PLAN_LIMIT) ** 2,
-    ]
-    return sum(square * square for square in squares) ** 0.25
+    of_entries = (findings.jump / _JUMP_LIMIT) ** 2 * (travel + reg / 2) / travel
+    of_value = (value_gap / (VALUE_LIMIT * yardstick.value)) ** 2
+    of_map = yardstick.judges_map * findings.displacement / (_GRADIENT_LIMIT**2 * travel)
+    of_plan = yardstick.judges_plan * (findings.plan_error / _PLAN_LIMIT) ** 2
+    return (of_entries * of_entries + of_value * of_value + of_map * of_map + of_plan * of_plan) ** 0.25
 
 
 def worst_case(error: Any, yardstick: Yardstick, spread: Any, n: int, m: int) -> Findings:
@@ -115,8 +119,11 @@ def of_symmetric_solve(error: Any, yardstick: Yardstick) -> Findings:
 
 
 def tighter_tol(error: Any, excess: Any) -> Any:
-    """The marginal error at which a plan that failed should pass with room to spare, at most 300 times smaller."""
-    return error * (1 / (2 * excess + 1) + 1 / 300) + 1e-16
+    """The marginal error at which a plan that failed should pass with room to spare, at most 300 times smaller.
+
+    The room grows with the excess, which is above 1: the longer the way, the less the slow errors keep pace.
+    """
+    return error * (1 / (2.5 * excess - 1) + 1 / 300) + 1e-16
 
 
 def lacks_bridge(findings: Findings, yardstick: Yardstick) -> Any:

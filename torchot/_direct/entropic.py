@@ -37,11 +37,11 @@ def solve_entropic(
 ) -> list[Outcome] | None:
     """``geometries`` are from a to b and, to debias, from a to a and from b to b."""
     spec = methods[0].spec
-    selves = [
-        _Ascent(methods[1], backend, own, side, side, reg) for own, side in zip(geometries[1:], measures, strict=False)
-    ]
-    if not all(own.begin() for own in selves):
-        return None
+    selves = []
+    for side in range(len(geometries) - 1):
+        selves.append(_Ascent(methods[1], backend, geometries[1 + side], measures[side], measures[side], reg))
+        if not selves[side].begin():
+            return None
     cross = _Ascent(methods[0], backend, geometries[0], measures[0], measures[1], reg)
     start = {}
     if selves and spec.has_default_tol and may_start_elsewhere(methods[0].givens):
@@ -107,7 +107,8 @@ class _Ascent:
         if geometry.stored is None and geometry.tensors[0].shape[2] > LOW_DIMENSION:
             with no_autocast(geometry.device):
                 self.stored = geometry.stored = self.backend.costs(geometry)
-                self.spread, self.cancellation = map(float, geometry.survey(self.stored.new_tensor([[self.reg]])))
+                survey = geometry.survey(from_numpy(np.array([[self.reg]], "d")))
+                self.spread, self.cancellation = map(float, survey)
         self.layout = lay_out(geometry)
         if self.stored is None:
             self.spread = self.backend.module.spread(self.layout.fields)
@@ -125,11 +126,11 @@ class _Ascent:
 
     def _run(self, **known: Any) -> bool:
         known |= {"reg": self.reg, "spread": self.spread, "cancellation": self.cancellation}
-        self.soft, self.state = run_recorded(self.method, self.backend, self.layout, self.rows, self.columns, known)
-        self.error, self.noise = self.state.error.item(), self.state.noise.item()
+        self.soft, state = run_recorded(self.method, self.backend, self.layout, self.rows, self.columns, known)
+        self.state, self.error, self.noise = state, state.error.item(), state.noise.item()
         mass, givens = self.rows.mass, self.method.givens
-        self.value = mass * (self.state.objective.item() + self.reg * (mass - 1 - math.log(mass)))
-        is_cold = self.state.reg.item() <= self.reg
+        self.value = mass * (state.objective.item() + self.reg * (mass - 1 - math.log(mass)))
+        is_cold = state.reg.item() <= self.reg
         return is_cold and self.error <= givens.tol - self.noise and self.noise <= givens.noise_limit
 
     def judge(self, yardstick: verdict.Yardstick) -> tuple[Findings, float]:
@@ -140,9 +141,8 @@ class _Ascent:
         findings = verdict.worst_case(self.error + self.noise, yardstick, self.spread, geometry.n, geometry.m)
         if (worst := verdict.excess(findings, yardstick, self.noise)) <= 1:
             return findings, worst
-        a, b = self.rows.weights / self.rows.mass, self.columns.weights / self.columns.mass
         numbers = [self.reg, self.spread, 0, _EPS[geometry.dtype], yardstick.reach(self.error), yardstick.travel, 1]
-        arrays = [self.soft, a, state.g, b, state.residual, np.array(numbers, "d")]
+        arrays = [self.soft, self.rows.shares, state.g, self.columns.shares, state.residual, np.array(numbers, "d")]
         findings = Findings(*audit_arrays(self.backend, geometry, arrays)[0].tolist())
         return findings, min(verdict.excess(findings, yardstick, self.noise), worst)
 
@@ -168,10 +168,11 @@ class _Ascent:
         return own if self.stored is None else own._replace(stored=self.stored)
 
     def _gibbs(self) -> list[Tensor]:
-        rows, columns, reg = self.rows, self.columns, self.reg
+        reg = self.reg
         with np.errstate(divide="ignore"):
-            u, v = np.log(rows.weights), np.log(columns.weights * (rows.mass / columns.mass))
-        return [from_numpy(x) for x in (self._f() + reg * u, self.state.g + reg * v, np.array([[reg]], "d"))]
+            u, v = np.log(self.rows.shares), np.log(self.columns.shares)
+        v = self.state.g + reg * (v + math.log(self.rows.mass))
+        return [from_numpy(self.soft + reg * u), from_numpy(v), from_numpy(np.array([[reg]], "d"))]
 
 
 def _pull(

@@ -31,7 +31,10 @@ from torchot.solvers._driver import SYMMETRIC, SemiDualSolver
 from torchot.solvers._exact import GUESS_ITER, GUESS_TOL, Exact
 from torchot.solvers._fista import FISTA
 
+# Larger clouds start from a coarse solve, which the short way lacks.
 MOST_PAIRS = 1 << 18
+# A matrix has no such start. At the default tol, a hard one is soon left to the general way, so little work is lost.
+_MOST_MATRIX_PAIRS = 1 << 21
 _PLAIN = {type(None), bool, int, float, str}
 _LAYOUTS = {dtype: Layout((), dtype) for dtype in KINDS}
 # The measures on the two sides of each term, and its factor in the value.
@@ -50,7 +53,8 @@ def solve_directly(
         return None
     n, m = first.shape if is_matrix else (first.shape[0], last.shape[0])
     pairs = max(n, m) ** 2 if debias else n * m
-    if backend is None or not sources[0].has_dtype or pairs > MOST_PAIRS or 8 * pairs > memory_budget():
+    most_pairs = _MOST_MATRIX_PAIRS if is_matrix and reg and options.tol is None else MOST_PAIRS
+    if backend is None or not sources[0].has_dtype or pairs > most_pairs or 8 * pairs > memory_budget():
         return None
     if (reg is not None and (type(reg) in (bool, str) or not 0 <= reg < LARGEST[dtype])) or (debias and not reg):
         return None
@@ -142,7 +146,9 @@ def _resolve(form: Form, dtype: torch.dtype, uniform: bool, has_reg: bool, *fiel
 def _measure(backend: CpuBackend, given: Any, size: int) -> Measure | None:
     """A copy of the weights, if they are plain and sound."""
     if given is None:
-        return Measure(np.full((1, size), 1 / size), 1.0)
+        weights = np.empty((1, size))
+        weights.fill(1 / size)
+        return Measure(weights, weights, 1.0)
     if type(given) is np.ndarray and given.dtype.kind == "f":
         given = from_numpy(given.astype("d"))
     if type(given) is not Tensor or given.requires_grad or given.dtype not in _LAYOUTS or not given.is_cpu:
@@ -151,4 +157,4 @@ def _measure(backend: CpuBackend, given: Any, size: int) -> Measure | None:
         return None
     weights = np.empty((1, size))
     mass = backend.module.copy_weights(given.data_ptr(), given.dtype == torch.float64, size, given.stride(0), weights)
-    return Measure(weights, mass) if 1e-8 < mass < 1e8 else None
+    return Measure(weights, weights / mass, mass) if 1e-8 < mass < 1e8 else None

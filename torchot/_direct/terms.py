@@ -40,6 +40,7 @@ class Method(NamedTuple):
 
 class Measure(NamedTuple):
     weights: np.ndarray  # (1, size)
+    shares: np.ndarray  # the weights over their mass
     mass: float
 
 
@@ -55,7 +56,7 @@ class Outcome(NamedTuple):
 def run_recorded(
     method: Method, backend: CpuBackend, layout: Layout, rows: Measure, columns: Measure, known: dict[str, Any]
 ) -> tuple[np.ndarray, Any]:
-    measures = rows.weights / rows.mass, columns.weights / columns.mass, rows.mass, columns.mass, 0, 0
+    measures = rows.shares, columns.shares, rows.mass, columns.mass, 0, 0
     soft, *state = backend.run_on_arrays(layout, method.program, [*measures, *method.givens._replace(**known)])
     return soft, State._make(state)
 

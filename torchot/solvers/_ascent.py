@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from torchot._backends.base import Backend
 from torchot._backends.fastsum import Unserved
 from torchot._backends.select import select, widen
 from torchot._geometry.base import Geometry, Survey
-from torchot._numerics import total, wide_dtype
+from torchot._numerics import to_host, total, wide_dtype
 from torchot._problem import Solution, Term
 from torchot.solvers._objectives import Measures, Relaxed
 from torchot.solvers._progress import Watch
@@ -40,6 +41,25 @@ def true_value(term: Term, measures: Measures, objective: Tensor) -> Tensor:
     return objective if term.spec.uniform else objective.addcmul(reg, mass - 1 - mass.log()).mul_(mass)
 
 
+class Standing(NamedTuple):
+    """The numbers of an ascent that decide what is done next, on the host. Each is (batch, 1), or one for all items."""
+
+    error: Any
+    noise: Any
+    sweep_noise: Any  # the part of ``noise`` that a wider type would take away
+    n_iter: Any
+    stage_reg: Any  # that of the last sweep, which is above ``reg`` if the annealing has not ended
+    reg: Any
+    value: Any
+    spread: Any
+    mass_a: Any
+    mass_b: Any
+    eps: Any
+
+    def of_items(self, items: np.ndarray) -> "Standing":
+        return Standing._make(field[items] if isinstance(field, np.ndarray) else field for field in self)
+
+
 @dataclass
 class Ascent:
     """``soft`` and ``state`` describe the last sweep, on normalised weights."""
@@ -57,15 +77,33 @@ class Ascent:
     rounding: float  # the part of the state's noise that no wider type would take away
     eps: Tensor | float  # of the type in which each item was last swept
     has_widened: bool = False  # for any item, so that the outputs must be computed in float64 too
+    _standing: Standing | None = None
 
     @property
     def is_wide(self) -> bool:
         return self.geometry.dtype == wide_dtype(self.geometry.device)
 
-    @property
-    def noise(self) -> Tensor:
-        """The allowance for the rounding of the sweeps."""
-        return self.state.noise - self.rounding
+    def standing(self) -> Standing:
+        """Takes one read from a device after each change of the state."""
+        if self._standing is None:
+            state, measures = self.state, self.measures
+            fields = Standing(
+                error=state.error,
+                noise=state.noise,
+                sweep_noise=None,
+                n_iter=state.n_iter,
+                stage_reg=state.reg,
+                reg=self.term.reg,
+                value=self.value(),
+                spread=self.survey.spread,
+                mass_a=measures.mass_a,
+                mass_b=measures.mass_b,
+                eps=self.eps,
+            )
+            columns = iter(to_host(torch.stack([field for field in fields if isinstance(field, Tensor)])))
+            read = Standing._make(next(columns) if isinstance(field, Tensor) else field for field in fields)
+            self._standing = read._replace(sweep_noise=read.noise - self.rounding)
+        return self._standing
 
     def value(self) -> Tensor:
         return true_value(self.term, self.measures, self.state.objective)
@@ -104,6 +142,7 @@ class Ascent:
     def resume(self, g: Tensor, tol: Tensor, iterations: int) -> None:
         """Goes on at the true reg from ``g``, until each item's error is at most its ``tol``."""
         state, spec = self.state, self.term.spec
+        self._standing = None
         if self.backend.sum_error:  # fast summation is only as accurate as the tolerance that it was made for
             self.backend = select("nfft", self.geometry, tol.min().item())
         givens = Givens(
@@ -131,13 +170,14 @@ class Ascent:
             self.state = self.state._replace(noise=self.state.noise - givens.rounding + self.rounding)
             self.eps = 2 * givens.eps
 
-    def of_items(self, items: Tensor) -> "Ascent":
+    def of_items(self, items: np.ndarray) -> "Ascent":
         """The ascent of the listed batch items alone. ``absorb`` takes back what it then does."""
         if len(items) == self.geometry.batch:
             return self
+        index = torch.as_tensor(items, device=self.soft.device)
 
         def take(value: Any) -> Any:
-            return value[items] if isinstance(value, Tensor) else value
+            return value[index] if isinstance(value, Tensor) else value
 
         def take_cost(tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
             # Any tensors after the two clouds are the parameters of a metric, which all items share.
@@ -145,13 +185,13 @@ class Ascent:
 
         def watch(state: State) -> None:
             assert self.watch is not None
-            self.watch(_merged(self.state, items, state))
+            self.watch(_merged(self.state, index, state))
 
         term, geometry = self.term, self.geometry
         part = geometry.form.bind(take_cost(geometry.tensors))
         if part.stored is None:
             part.stored = take(geometry.stored)
-        vectors = term.a[items], term.b[items], term.reg[items], term.start[items]
+        vectors = term.a[index], term.b[index], term.reg[index], term.start[index]
         return replace(
             self,
             term=Term(term.spec, *vectors, take_cost(term.tensors)),
@@ -159,18 +199,21 @@ class Ascent:
             measures=Measures(*map(take, self.measures)),
             survey=Survey(*map(take, self.survey)),
             watch=None if self.watch is None else watch,
-            soft=self.soft[items],
+            soft=self.soft[index],
             state=State(*map(take, self.state)),
             eps=take(self.eps),
+            _standing=None if self._standing is None else self._standing.of_items(items),
         )
 
-    def absorb(self, items: Tensor, part: "Ascent") -> None:
+    def absorb(self, items: np.ndarray, part: "Ascent") -> None:
         if part is not self:
-            self.soft = self.soft.index_copy(0, items, part.soft)
-            self.state = _merged(self.state, items, part.state)
-            self.eps = (self.eps + 0 * self.term.reg).index_copy(0, items, part.eps + 0 * part.term.reg)
+            index = torch.as_tensor(items, device=self.soft.device)
+            self.soft = self.soft.index_put((index,), part.soft)
+            self.state = _merged(self.state, index, part.state)
+            self.eps = (self.eps + 0 * self.term.reg).index_put((index,), part.eps + 0 * part.term.reg)
             self.has_widened |= part.has_widened
+            self._standing = None
 
 
 def _merged(whole: State, items: Tensor, part: State) -> State:
-    return State(*(old.index_copy(0, items, new.to(old.dtype)) for old, new in zip(whole, part, strict=True)))
+    return State(*(old.index_put((items,), new.to(old.dtype)) for old, new in zip(whole, part, strict=True)))

@@ -8,6 +8,7 @@ detail inside them. On a small problem the cells are single points from the star
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,10 +18,11 @@ from torchot._audit.route import audit, audit_sample, is_worth_sampling
 from torchot._audit.verdict import Yardstick
 from torchot._backends.select import select
 from torchot._geometry.sharded import ShardedGeometry
-from torchot._numerics import device_memory, total, wide_dtype
+from torchot._numerics import device_memory, to_host, total
 from torchot._penalties import EXACT, LEAST_MASS
 from torchot.solvers._ascent import Ascent
 from torchot.solvers._correction import Marginal, corrected_potential
+from torchot.solvers._yardsticks import deviation, yardsticks_of
 
 # The cells of an item's first corrections. Each later one has as many as the last here, or one for each point.
 _CELLS = (24, 24, 48, 96, 192, 384)
@@ -46,124 +48,44 @@ _IDLE_DRIFT = 2e-3
 _SHARP_IF_SMALL = 0.15
 _SHARP_IF_LARGE = 0.4
 _LARGE_SIDE = 512
-# A displacement d changes a potential by 2d over the length of the blur. Below this share of that, for the least d
-# that the inputs can hold, a potential is constant but for rounding.
-_LEAST_VARIATION = 0.3
-# A shift d of a uniform measure on a line of length L gives the potential a variance of d²·L² / 3.
-_SLOPE_FACTOR = 3
-# Below this many times reg, a divergence needs more of its self terms than they give when solved by themselves. So a
-# caller that brings a baseline solves such items again, with all their terms together.
-NEAR_COPY = 0.05
 
 
 def refine(ascents: Sequence[Ascent], *, needs_potentials: bool, baseline: Tensor | None = None) -> list[Tensor]:
     """Takes one transport, or the terms of a divergence. Returns which items of each keep the promise."""
     refinements = [_Refinement(ascent, needs_potentials) for ascent in ascents]
-    while True:
-        if baseline is not None:
-            least = NEAR_COPY * ascents[0].term.reg * ascents[0].measures.mass_a
-            yardsticks = [_of_difference(ascents[0], (ascents[0].value() - baseline).clamp_min(least))]
-        elif len(ascents) > 1:
-            yardsticks = _of_divergence(ascents, needs_potentials)
-        else:
-            yardsticks = [_of_transport(ascents[0], needs_potentials)]
-        have_moved = [own.advance(yardstick) for own, yardstick in zip(refinements, yardsticks, strict=True)]
-        if not any(have_moved):
-            return [own.has_passed for own in refinements]
+    # An item that is spoilt or has no mass carries NaN or infinity through the verdict, which then fails it.
+    with np.errstate(all="ignore"):
+        while True:
+            yardsticks = yardsticks_of(ascents, needs_potentials=needs_potentials, baseline=baseline)
+            have_moved = [own.advance(yardstick) for own, yardstick in zip(refinements, yardsticks, strict=True)]
+            if not any(have_moved):
+                return [torch.as_tensor(own.has_passed, device=own.ascent.soft.device) for own in refinements]
 
 
-def _of_transport(ascent: Ascent, needs_potentials: bool) -> Yardstick:
-    term, value = ascent.term, ascent.value()
-    if term.spec.reg_type == "entropy" and term.spec.balanced:
-        value = value + term.reg * (total(torch.xlogy(term.a, term.a)) + total(torch.xlogy(term.b, term.b)))
-    mass = ascent.measures.mass_a
-    if not term.spec.balanced:
-        mass = mass * total(ascent.row_masses()).clamp_min(LEAST_MASS)
-    form = getattr(term.spec.form, "inner", term.spec.form)
-    yardstick = verdict.yardstick_of_transport(form, value / mass, term.reg, ascent.noise)
-    if not needs_potentials:
-        return yardstick
-    return yardstick._replace(potentials=_variation(ascent, *ascent.potentials()).clamp_min(1e-3 * term.reg))
-
-
-def _variation(ascent: Ascent, f: Tensor, g: Tensor) -> Tensor:
-    """How much the less varied of two potentials differs from point to point."""
-    return torch.minimum(_deviation(f, ascent.measures.a > 0), _deviation(g, ascent.measures.b > 0))
-
-
-def _with_own_potentials(yardstick: Yardstick, cross: Ascent, selves: Sequence[Ascent]) -> Yardstick:
-    """Measures a divergence's gradients by its potentials, which are those of the cross term less the self terms'."""
-    own = [torch.add(*ascent.potentials()) / 2 for ascent in selves]
-    own_f, own_g = own if len(own) == 2 else own[0].chunk(2)
-    f, g = cross.potentials()
-    least = _of_difference(cross, torch.zeros_like(yardstick.value)).value
-    size = _variation(cross, f - own_f, g - own_g)
-    yardstick = yardstick._replace(potentials=size + _LEAST_VARIATION * (least * yardstick.reg).sqrt())
-    if cross.term.spec.balanced:
-        return yardstick
-    # Mass that is made or destroyed adds to the value and moves no point. What moves them is the slope of the
-    # potential, which is at least its variation over the width of the clouds.
-    travel = _SLOPE_FACTOR * size.square() / (cross.survey.spread + yardstick.reg) + least
-    return yardstick._replace(travel=torch.minimum(travel, yardstick.travel))
-
-
-def own_terms(values: Sequence[Tensor]) -> Tensor:
-    """Half the sum over the two self terms of a divergence, which may be stacked as one batch."""
-    return (values[0].unflatten(0, (2, -1)).sum(0) if len(values) == 1 else values[0] + values[1]) / 2
-
-
-def _of_difference(cross: Ascent, divergence: Tensor) -> Yardstick:
-    term = cross.term
-    return verdict.yardstick_of_divergence(
-        divergence / cross.measures.mass_a,
-        term.reg,
-        cross.survey.spread,
-        input_eps=torch.finfo(term.tensors[0].dtype).eps,
-        wide_noise=cross.noise * torch.finfo(wide_dtype(term.reg.device)).eps / cross.eps,
-    )
-
-
-def _of_divergence(ascents: Sequence[Ascent], needs_potentials: bool) -> list[Yardstick]:
-    cross, *selves = ascents
-    term, measures = cross.term, cross.measures
-    divergence = cross.value() - own_terms([own.value() for own in selves])
-    if not term.spec.balanced:
-        divergence = divergence + term.reg / 2 * (measures.mass_a - measures.mass_b) ** 2
-    yardstick = _of_difference(cross, divergence)
-    if needs_potentials or not term.spec.balanced:
-        yardstick = _with_own_potentials(yardstick, cross, selves)
-    if len(selves) == 2:
-        return [yardstick] * 3
-    return [yardstick, _take(yardstick, torch.arange(len(divergence), device=divergence.device).repeat(2))]
-
-
-def _take(yardstick: Yardstick, items: Tensor) -> Yardstick:
-    return Yardstick._make(field[items] if isinstance(field, Tensor) else field for field in yardstick)
-
-
-def _sizes(yardstick: Yardstick) -> Tensor:
+def _sizes(yardstick: Yardstick) -> np.ndarray:
     """(batch, 3): what the errors of the value, and of the gradients in the points and weights, are measured by."""
-    return torch.cat([yardstick.value, yardstick.travel.abs(), yardstick.potentials + 0 * yardstick.value], 1)
+    return np.concatenate([yardstick.value, abs(yardstick.travel), yardstick.potentials + 0 * yardstick.value], 1)
 
 
-def _deviation(values: Tensor, is_used: Tensor) -> Tensor:
-    """The standard deviation over the points in use."""
-    count = total(is_used)
-    values = torch.where(is_used, values, 0)
-    return (total(torch.where(is_used, values - total(values) / count, 0).square()) / count).sqrt()
+def _read(findings: Findings) -> Findings:
+    return Findings(*to_host(torch.stack(findings)))
+
+
+def _beside(ascent: Ascent, numbers: np.ndarray) -> Tensor:
+    return torch.as_tensor(numbers, dtype=ascent.soft.dtype).to(ascent.soft.device)
 
 
 class _Refinement:
-    """The progress of one term. Each tensor is (batch, 1)."""
+    """The progress of one term. Each array is (batch, 1), and on the host."""
 
     def __init__(self, ascent: Ascent, needs_potentials: bool) -> None:
         self.ascent = ascent
         self.needs_potentials = needs_potentials
-        error = ascent.state.error
-        self.has_passed = torch.zeros_like(error, dtype=torch.bool)
+        error = ascent.standing().error
+        self.has_passed = np.zeros(error.shape, bool)
         self.is_open = error >= 0  # neither passed nor given up
-        self.judged_sizes = error.new_zeros(len(error), 3)
-        self.change = torch.full_like(error, 0 if ascent.term.spec.symmetric else math.inf)
+        self.judged_sizes = np.zeros((len(error), 3))
+        self.change = np.full(error.shape, 0.0 if ascent.term.spec.symmetric else math.inf)
         self.rounds = 0
         self.corrections = 0
         self.whole_solves = 0
@@ -171,102 +93,102 @@ class _Refinement:
     def advance(self, yardstick: Yardstick) -> bool:
         """One audit, and one round of work on the items that fail it. False if nothing was left to do."""
         # A divergence that turns out much smaller than it seemed needs all its terms more exactly.
-        has_shrunk = (_sizes(yardstick) < self.judged_sizes / 2).any(1, keepdim=True)
-        is_due = self.is_open | (self.has_passed & has_shrunk)
-        items = is_due.nonzero()[:, 0]
+        sizes = _sizes(yardstick)
+        has_shrunk = (sizes < self.judged_sizes / 2).any(1, keepdims=True)
+        items = np.flatnonzero(self.is_open | (self.has_passed & has_shrunk))
         if not len(items):
             return False
         part = self.ascent.of_items(items)
         if part is not self.ascent:
-            yardstick = _take(yardstick, items)
-        state = part.state
-        meets_tol = (state.reg <= part.term.reg) & (state.error + state.noise <= part.term.spec.tol)
+            yardstick = yardstick.of_items(items)
+        own, tol = part.standing(), part.term.spec.tol
+        meets_tol = (own.stage_reg <= own.reg) & (own.error + own.noise <= tol)
         findings, excess = self._judge(part, yardstick, self.change[items], meets_tol)
         passes = meets_tol & (excess <= 1)
         self.has_passed[items] = passes
-        self.judged_sizes[items] = _sizes(yardstick)
-        goes_on = ~passes & (state.n_iter < part.max_iter) & (state.error >= 0)
-        # Rounding in the widest type that hides the tolerance itself leaves nothing to try.
-        goes_on &= (state.noise < part.term.spec.tol / 2) | (not part.is_wide)
+        self.judged_sizes[items] = sizes[items]
+        goes_on = ~passes & (own.n_iter < part.max_iter) & (own.error >= 0)
+        if part.is_wide:  # rounding that hides the tolerance itself leaves nothing to try
+            goes_on &= own.noise < tol / 2
         if self.rounds == _MOST_ROUNDS or self.whole_solves == 3:
-            goes_on = torch.zeros_like(goes_on)
+            goes_on[:] = False
         self.is_open[items] = goes_on
-        failing = goes_on.nonzero()[:, 0]
+        failing = np.flatnonzero(goes_on)
         if not len(failing):
             return False
         items = items[failing]
         part = self.ascent.of_items(items)
-        excess = torch.where(meets_tol, excess, math.inf)[failing]
-        change = self._improve(part, _take(yardstick, failing), Findings(*(x[failing] for x in findings)), excess)
-        self.change[items] = change
+        excess = np.where(meets_tol, excess, math.inf)[failing]
+        findings = Findings._make(field[failing] for field in findings)
+        self.change[items] = self._improve(part, yardstick.of_items(failing), findings, excess)
         self.ascent.absorb(items, part)
         self.rounds += 1
         return True
 
-    def _judge(self, part: Ascent, yardstick: Yardstick, change: Tensor, meets_tol: Tensor) -> tuple[Findings, Tensor]:
+    def _judge(
+        self, part: Ascent, yardstick: Yardstick, change: np.ndarray, meets_tol: np.ndarray
+    ) -> tuple[Findings, np.ndarray]:
         """Tries ever dearer estimates until one passes."""
-        state, geometry, spec = part.state, part.geometry, part.term.spec
-        noise = part.noise
+        own, geometry, spec = part.standing(), part.geometry, part.term.spec
         is_judged = meets_tol
 
-        def excess_of(findings: Findings) -> Tensor:
-            excess = verdict.excess(findings, yardstick, noise)
+        def excess_of(findings: Findings) -> np.ndarray:
+            excess = verdict.excess(findings, yardstick, own.sweep_noise)
             if self.needs_potentials:
                 is_exact = (change == 0) & (not spec.symmetric)
-                drift = findings.drift - is_exact * _IDLE_DRIFT * part.term.reg
-                uncertainty = torch.maximum(drift / _DRIFT_LIMIT, change / _CHANGE_LIMIT)
-                excess = torch.maximum(excess, uncertainty / yardstick.potentials)
-            return torch.where(is_judged, excess.nan_to_num(math.inf, math.inf), 0)
+                drift = findings.drift - is_exact * _IDLE_DRIFT * own.reg
+                uncertainty = np.maximum(drift / _DRIFT_LIMIT, change / _CHANGE_LIMIT)
+                excess = np.maximum(excess, uncertainty / yardstick.potentials)
+            return np.where(is_judged, np.fmin(excess, math.inf), 0)  # fmin turns NaN into infinity
 
         if spec.symmetric:
-            findings = verdict.of_symmetric_solve(state.error, yardstick)
+            findings = verdict.of_symmetric_solve(own.error, yardstick)
             return findings, excess_of(findings)
         row_masses = part.row_masses()
         mass: Tensor | float = 1.0
         if not spec.balanced:  # a sweep cannot resolve a lighter plan, which is finished in the log domain
             mass = total(row_masses)
-            is_judged = meets_tol & (mass > LEAST_MASS)
-            row_masses = torch.where(is_judged, row_masses / mass, part.measures.a)
-        findings = verdict.worst_case(state.error + noise, yardstick, part.survey.spread, geometry.n, geometry.m)
+            is_judged = meets_tol & (to_host(mass) > LEAST_MASS)
+            row_masses = torch.where(_beside(part, is_judged) > 0, row_masses / mass, part.measures.a)
+        findings = verdict.worst_case(own.error + own.sweep_noise, yardstick, own.spread, geometry.n, geometry.m)
         if (excess := excess_of(findings)).max() <= 1:
             return findings, excess
         evidence = _evidence(part, yardstick, row_masses, mass)
         # A plan that has failed once may have a thin bridge, whose strength a sample can overstate.
         if self.rounds == 0 and is_worth_sampling(geometry):
-            findings = audit_sample(spec.backend, geometry, evidence)
-            if (excess := torch.minimum(excess, excess_of(findings))).max() <= 1:
+            findings = _read(audit_sample(spec.backend, geometry, evidence))
+            if (excess := np.minimum(excess, excess_of(findings))).max() <= 1:
                 return findings, excess
-        findings = audit(part.backend, geometry, evidence)
-        return findings, torch.minimum(excess, excess_of(findings))
+        findings = _read(audit(part.backend, geometry, evidence))
+        return findings, np.minimum(excess, excess_of(findings))
 
-    def _improve(self, part: Ascent, yardstick: Yardstick, findings: Findings, excess: Tensor) -> Tensor:
-        """Returns how far the potential moved, or zero if it is now exact."""
-        state, spec = part.state, part.term.spec
-        noise = part.noise
+    def _improve(self, part: Ascent, yardstick: Yardstick, findings: Findings, excess: np.ndarray) -> np.ndarray:
+        """Returns how far the potential moved, or zero if it is now exact or is not read."""
+        own, spec = part.standing(), part.term.spec
         # An excess without a measure is an unmet tol, or potentials that have yet to be compared with tighter ones.
-        tol = verdict.tighter_tol(state.error, excess.nan_to_num(posinf=5))
-        is_short = state.error + state.noise > spec.tol
-        tol = torch.where(is_short, (spec.tol - part.rounding) / 2, tol)
+        tol = verdict.tighter_tol(own.error, np.where(excess < math.inf, excess, 5))
+        is_short = own.error + own.noise > spec.tol
+        tol = np.where(is_short, (spec.tol - part.rounding) / 2, tol)
         lacks_bridge = is_short | verdict.lacks_bridge(findings, yardstick)
         cells = 0 if spec.symmetric else self._choose_cells(part, findings, bool(lacks_bridge.any()))
-        if cells or verdict.is_too_noisy(noise, tol, yardstick).any():
+        if cells or verdict.is_too_noisy(own.sweep_noise, tol, yardstick).any():
             part.widen()
 
-        before = g = state.g + state.shift
+        before = g = part.state.g + part.state.shift
         is_whole = cells >= min(part.geometry.n, part.geometry.m)
         if cells:
             # A flow below this could cross the whole spread without showing in the value.
-            harmless = verdict.VALUE_LIMIT * yardstick.value / (10 * part.survey.spread)
-            goal = torch.zeros_like(tol) if self.needs_potentials else torch.minimum(tol / 30, harmless)
-            g = _corrected(part, cells, goal)
+            harmless = verdict.VALUE_LIMIT * yardstick.value / (10 * own.spread)
+            goal = 0 * tol if self.needs_potentials else np.minimum(tol / 30, harmless)
+            g = _corrected(part, cells, _beside(part, goal))
             self.corrections += 1
             self.whole_solves += is_whole
             # Sweeps only settle the detail here. Were they asked for more, they would spend it on the bridges.
-            tol = torch.where(is_short, tol, torch.maximum(tol, state.error / 4))
-        part.resume(g, tol, ROUND_ITER << max(0, self.rounds - len(_CELLS)))
-        if is_whole or spec.symmetric:
-            return torch.zeros_like(tol)
-        return _deviation(part.state.g + part.state.shift - before, part.measures.b > 0)
+            tol = np.where(is_short, tol, np.maximum(tol, own.error / 4))
+        part.resume(g, _beside(part, tol), ROUND_ITER << max(0, self.rounds - len(_CELLS)))
+        if is_whole or spec.symmetric or not self.needs_potentials:
+            return 0 * tol
+        return to_host(deviation(part.state.g + part.state.shift - before, part.measures.b > 0))
 
     def _choose_cells(self, part: Ascent, findings: Findings, lacks_bridge: bool) -> int:
         """How many cells the next correction has, or 0 for none."""
@@ -291,8 +213,10 @@ class _Refinement:
 
 def _evidence(part: Ascent, yardstick: Yardstick, row_masses: Tensor, mass: Tensor | float) -> Evidence:
     term, state, measures = part.term, part.state, part.measures
-    reg = term.reg
-    leak = torch.zeros_like(reg)
+    reg, own = term.reg, part.standing()
+    none = np.zeros(own.error.shape)
+    numbers = none, own.spread, none + torch.finfo(term.tensors[0].dtype).eps, yardstick.reach(own.error)
+    leak, spread, rounding, reach, travel, thinning = _beside(part, np.array([*numbers, yardstick.travel, none + 1]))
     for penalty, weights in zip(term.spec.penalties, (measures.a, measures.b), strict=True):
         if penalty.kind != EXACT:
             # Under KL the compliance is the mass over ρ, and under L2 it is 1 / ρ for each point.
@@ -306,12 +230,12 @@ def _evidence(part: Ascent, yardstick: Yardstick, row_masses: Tensor, mass: Tens
         weights=measures.b,
         residual=state.residual if term.spec.balanced else state.residual / mass,
         reg=reg,
-        spread=part.survey.spread.to(reg.dtype),
+        spread=spread,
         leak=leak,
-        rounding=torch.full_like(reg, torch.finfo(term.tensors[0].dtype).eps),
-        reach=yardstick.reach(state.error),
-        travel=yardstick.travel,
-        thinning=torch.ones_like(reg),
+        rounding=rounding,
+        reach=reach,
+        travel=travel,
+        thinning=thinning,
     )
 
 
@@ -320,8 +244,9 @@ def _corrected(part: Ascent, cells: int, tol: Tensor) -> Tensor:
     small, large = sorted((part.geometry.n, part.geometry.m))
     chunk = max(1, _CHUNK_ENTRIES // (large * small)) if cells >= small else 1
     potentials = []
-    for items in torch.arange(part.geometry.batch, device=tol.device).split(chunk):
-        own = part.of_items(items)
+    for first in range(0, part.geometry.batch, chunk):
+        items = slice(first, first + chunk)
+        own = part.of_items(np.arange(part.geometry.batch)[items])
         term = own.term
         sides = list(map(Marginal, term.weights(), own.potentials(), term.spec.penalties))
         backend = select("auto", own.geometry) if own.backend.sum_error else own.backend

@@ -24,10 +24,15 @@ void sum_by_cell(const T* tiles, const std::int32_t* vectors, Index count, const
   for (Index tile = 0; tile < count; ++tile) {
     const T* const entries = tiles + tile * kTile<T>;
     const Indices own = __builtin_convertvector(load(labels + vectors[tile] * kLanes<T>), Indices);
+    // Written as a plain loop, this transposition becomes a few vector shuffles on every instruction set.
+    alignas(kBytes) T columns[kTile<T>];
+    _Pragma("GCC unroll 1") for (int lane = 0; lane < kLanes<T>; ++lane) {
+      TORCHOT_EACH_ROW columns[lane * kGroup + r] = entries[r * kLanes<T> + lane];
+    }
     _Pragma("GCC unroll 16") for (int lane = 0; lane < kLanes<T>; ++lane) {
-      const T* const column = entries + lane;
-      copies[own[lane]][lane % kCopies] +=
-          GroupVec<T>{column[0], column[kLanes<T>], column[2 * kLanes<T>], column[3 * kLanes<T>]};
+      GroupVec<T> column;
+      __builtin_memcpy(&column, columns + lane * kGroup, sizeof column);
+      copies[own[lane]][lane % kCopies] += column;
     }
   }
   for (Index cell = 0; cell < cells; ++cell) {

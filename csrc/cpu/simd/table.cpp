@@ -7,12 +7,16 @@
 namespace torchot::cpu {
 namespace {
 
-void exp2_in_place(double* data, Index count) {
-  for (Index k = 0; k < count; k += kLanes<double>) store(data + k, Math<double>::exp2(load(data + k)));
-}
-
-void log2_in_place(double* data, Index count) {
-  for (Index k = 0; k < count; k += kLanes<double>) store(data + k, Math<double>::log2(load(data + k)));
+// Takes several vectors at a time, since each long series would otherwise wait on itself.
+template <Vec<double> (*function)(Vec<double>)>
+void map_in_place(double* data, Index count) {
+  Index k = 0;
+  for (; k + kTile<double> <= count; k += kTile<double>) {
+    Vec<double> values[kGroup];
+    TORCHOT_EACH_ROW values[r] = function(load(data + k + r * kLanes<double>));
+    TORCHOT_EACH_ROW store(data + k + r * kLanes<double>, values[r]);
+  }
+  for (; k < count; k += kLanes<double>) store(data + k, function(load(data + k)));
 }
 
 // Exponentials and nothing else: the limit that the benchmarks hold a sweep against.
@@ -30,7 +34,8 @@ constexpr TypedKernels<T> kTyped = {kLanes<T>, sweep_rows<T>, reduce_rows<T>, ex
 
 }  // namespace
 
-const Kernels TORCHOT_TABLE = {kTyped<float>, kTyped<double>, loop_for, exp2_in_place, log2_in_place,
+const Kernels TORCHOT_TABLE = {kTyped<float>, kTyped<double>, loop_for,
+                                map_in_place<Math<double>::exp2>, map_in_place<Math<double>::log2>,
                                 project_group, project_list};
 
 }  // namespace torchot::cpu

@@ -1,0 +1,107 @@
+"""The sizes of a value and its gradients, against which the errors of a solve are measured.
+
+They are a few numbers for each batch item, and are kept on the host, where NumPy works on them several times faster
+than torch would.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchot._audit import verdict
+from torchot._audit.verdict import Yardstick
+from torchot._numerics import to_host, total
+from torchot._penalties import LEAST_MASS
+from torchot.solvers._ascent import Ascent
+
+# A displacement d changes a potential by 2d over the length of the blur. Below this share of that, for the least d
+# that the inputs can hold, a potential is constant but for rounding.
+_LEAST_VARIATION = 0.3
+# A shift d of a uniform measure on a line of length L gives the potential a variance of d²·L² / 3.
+_SLOPE_FACTOR = 3
+# Below this many times reg, a divergence needs more of its self terms than they give when solved by themselves. So a
+# caller that brings a baseline solves such items again, with all their terms together.
+NEAR_COPY = 0.05
+
+
+def yardsticks_of(ascents: Sequence[Ascent], *, needs_potentials: bool, baseline: Tensor | None) -> list[Yardstick]:
+    """Returns one for each term, of a transport or of a divergence."""
+    cross = ascents[0]
+    if baseline is not None:
+        own = cross.standing()
+        return [_of_difference(cross, np.maximum(own.value - to_host(baseline), NEAR_COPY * own.reg * own.mass_a))]
+    if len(ascents) > 1:
+        return _of_divergence(ascents, needs_potentials)
+    return [_of_transport(cross, needs_potentials)]
+
+
+def _of_transport(ascent: Ascent, needs_potentials: bool) -> Yardstick:
+    term, own = ascent.term, ascent.standing()
+    value, mass = own.value, own.mass_a
+    if term.spec.reg_type == "entropy" and term.spec.balanced:
+        value = value + own.reg * to_host(total(torch.xlogy(term.a, term.a)) + total(torch.xlogy(term.b, term.b)))
+    if not term.spec.balanced:
+        mass = mass * np.maximum(to_host(total(ascent.row_masses())), LEAST_MASS)
+    form = getattr(term.spec.form, "inner", term.spec.form)
+    yardstick = verdict.yardstick_of_transport(form, value / mass, own.reg, own.sweep_noise)
+    if not needs_potentials:
+        return yardstick
+    return yardstick._replace(potentials=np.maximum(_variation(ascent, *ascent.potentials()), 1e-3 * own.reg))
+
+
+def _of_divergence(ascents: Sequence[Ascent], needs_potentials: bool) -> list[Yardstick]:
+    cross, *selves = ascents
+    own, is_balanced = cross.standing(), cross.term.spec.balanced
+    # The two self terms may be stacked as one batch.
+    self_values = np.concatenate([ascent.standing().value for ascent in selves]).reshape(2, -1, 1)
+    divergence = own.value - (self_values[0] + self_values[1]) / 2
+    if not is_balanced:
+        divergence = divergence + own.reg / 2 * (own.mass_a - own.mass_b) ** 2
+    yardstick = _of_difference(cross, divergence)
+    if needs_potentials or not is_balanced:
+        yardstick = _with_own_potentials(yardstick, cross, selves)
+    if len(selves) == 2:
+        return [yardstick] * 3
+    return [yardstick, yardstick.of_items(np.tile(np.arange(len(divergence)), 2))]
+
+
+def _of_difference(cross: Ascent, divergence: Any) -> Yardstick:
+    own = cross.standing()
+    return verdict.yardstick_of_divergence(
+        divergence / own.mass_a,
+        own.reg,
+        own.spread,
+        input_eps=torch.finfo(cross.term.tensors[0].dtype).eps,
+        wide_noise=own.sweep_noise * torch.finfo(torch.float64).eps / own.eps,
+    )
+
+
+def _with_own_potentials(yardstick: Yardstick, cross: Ascent, selves: Sequence[Ascent]) -> Yardstick:
+    """Measures a divergence's gradients by its potentials, which are those of the cross term less the self terms'."""
+    own = [torch.add(*ascent.potentials()) / 2 for ascent in selves]
+    own_f, own_g = own if len(own) == 2 else own[0].chunk(2)
+    f, g = cross.potentials()
+    least = _of_difference(cross, 0.0).value
+    size = _variation(cross, f - own_f, g - own_g)
+    yardstick = yardstick._replace(potentials=size + _LEAST_VARIATION * np.sqrt(least * yardstick.reg))
+    if cross.term.spec.balanced:
+        return yardstick
+    # Mass that is made or destroyed adds to the value and moves no point. What moves them is the slope of the
+    # potential, which is at least its variation over the width of the clouds.
+    travel = _SLOPE_FACTOR * size**2 / (cross.standing().spread + yardstick.reg) + least
+    return yardstick._replace(travel=np.minimum(travel, yardstick.travel))
+
+
+def _variation(ascent: Ascent, f: Tensor, g: Tensor) -> np.ndarray:
+    """How much the less varied of two potentials differs from point to point."""
+    return to_host(torch.minimum(deviation(f, ascent.measures.a > 0), deviation(g, ascent.measures.b > 0)))
+
+
+def deviation(values: Tensor, is_used: Tensor) -> Tensor:
+    """The standard deviation over the points in use."""
+    count = total(is_used)
+    values = torch.where(is_used, values, 0)
+    return (total(torch.where(is_used, values - total(values) / count, 0).square()) / count).sqrt()
