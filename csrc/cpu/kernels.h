@@ -137,12 +137,18 @@ struct TypedKernels {
                   T* shares, double* sums);
 };
 
+struct Interval {
+  double low, high;
+};
+
 struct Kernels {
   TypedKernels<float> single;
   TypedKernels<double> twice;
   Loop (*loop_for)(Op, bool gives_array, int array_operands);
   void (*exp2)(double*, Index count);
   void (*log2)(double*, Index count);
+  // Subtracts the middle of the range from each number, and returns the range as it was. A NaN is left out of it.
+  Interval (*centre)(double*, Index count);
   void (*project)(const Rows<double>&, Index row, const double* offsets, double margin, double* scratch, Projection* group);
   // Over the listed pairs alone, whose count is a multiple of kListStep.
   void (*project_list)(const std::int32_t* columns, const double* costs, Index count, const double* offsets, double* scratch, Projection&);

@@ -15,6 +15,21 @@ constexpr Index kSortedPairs = 1 << 17, kBoxedPairs = 1 << 20;
 // Column sums in the working precision are added up in double after this many blocks of rows.
 constexpr Index kBlocksPerRun = 32;
 
+bool is_identity(const std::vector<Index>& order) {
+  return std::is_sorted(order.begin(), order.end()) && (order.empty() || order.back() + 1 == Index(order.size()));
+}
+
+// Calls visit(k, order[k]) for each k. Where the two are equal, the compiler can turn the loop into vectors.
+template <class Visit>
+void for_each_place(const std::vector<Index>& order, bool is_in_place, Visit visit) {
+  const Index count = Index(order.size());
+  if (is_in_place) {
+    for (Index k = 0; k < count; ++k) visit(k, k);
+  } else {
+    for (Index k = 0; k < count; ++k) visit(k, order[k]);
+  }
+}
+
 template <class T>
 class TypedSweeper final : public Sweeper {
  public:
@@ -43,7 +58,7 @@ class TypedSweeper final : public Sweeper {
 
   void sweep(const Context& context, const double* g, const Stage& stage, const Swept& out) override {
     const double reg = stage.reg, scale = kLog2E / reg;
-    const bool rebuild = reg != anchor_reg_ || !measure_drift(g, scale);
+    const bool rebuild = reg != anchor_reg_ || !measure_drift(context.kernels, g, scale);
     if (rebuild) set_anchor(g, reg, scale);
     context.kernels.exp2(moved_.data(), rows_.m);
     for (Index j = 0; j < rows_.m; ++j) scaling_[j] = T(moved_[j]);
@@ -55,11 +70,17 @@ class TypedSweeper final : public Sweeper {
 
     context.kernels.log2(row_sum_.data(), rows_.n);
     const double unit = reg * kLn2;
-    for (Index i = 0; i < rows_.n; ++i) out.f[row_order_[i]] = -unit * (row_max_[i] + row_sum_[i] + drift_centre_);
+    const double centre = drift_centre_;
+    const double* const row_max = row_max_.data();
+    const double* const row_sum = row_sum_.data();
+    for_each_place(row_order_, are_rows_in_place_,
+                   [=, f = out.f](Index i, Index row) { f[row] = -unit * (row_max[i] + row_sum[i] + centre); });
     double* const totals = parts_[0].totals.data();
     for (std::size_t part = 1; part < parts_.size(); ++part)
       for (Index j = 0; j < rows_.m; ++j) totals[j] += parts_[part].totals[j];
-    for (Index j = 0; j < rows_.m; ++j) out.columns[column_order_[j]] = totals[j] * moved_[j];
+    const double* const moved = moved_.data();
+    for_each_place(column_order_, are_columns_in_place_,
+                   [=, columns = out.columns](Index j, Index column) { columns[column] = totals[j] * moved[j]; });
   }
 
  private:
@@ -82,6 +103,8 @@ class TypedSweeper final : public Sweeper {
     for (Index j = 0; j < m; ++j)
       if (b[j] != 0 || !cloud) column_order_.push_back(j);
     if (is_worth_sorting(cost_, n * m, kSortedPairs)) sort_in_space<T>(context, cost_, item, row_order_, column_order_);
+    are_rows_in_place_ = is_identity(row_order_);
+    are_columns_in_place_ = is_identity(column_order_);
   }
 
   void allocate_parts(const Context& context) {
@@ -99,15 +122,14 @@ class TypedSweeper final : public Sweeper {
   }
 
   // Sets `moved_` to the centred exponents by which g has left the anchor, and says if they are in range.
-  bool measure_drift(const double* g, double scale) {
-    double low = kInfinity, high = -kInfinity;
-    for (Index j = 0; j < rows_.m; ++j) {
-      const double moved = moved_[j] = g[column_order_[j]] * scale - anchor_g_[j];
-      low = std::min(low, moved), high = std::max(high, moved);
-    }
-    drift_centre_ = (low + high) / 2;
-    for (Index j = 0; j < rows_.m; ++j) moved_[j] -= drift_centre_;
-    return high - low <= drift_bits_;
+  bool measure_drift(const Kernels& kernels, const double* g, double scale) {
+    double* const moved = moved_.data();
+    const double* const anchor = anchor_g_.data();
+    for_each_place(column_order_, are_columns_in_place_,
+                   [=](Index j, Index column) { moved[j] = g[column] * scale - anchor[j]; });
+    const Interval range = kernels.centre(moved, rows_.m);
+    drift_centre_ = (range.low + range.high) / 2;
+    return range.high - range.low <= drift_bits_;
   }
 
   void set_anchor(const double* g, double reg, double scale) {
@@ -142,6 +164,8 @@ class TypedSweeper final : public Sweeper {
   const Index budget_bytes_;
   Rows<T> rows_{};
   std::vector<Index> row_order_, column_order_;
+  bool are_rows_in_place_ = false;
+  bool are_columns_in_place_ = false;
   std::vector<Part> parts_;
   Buffer<T> panels_, anchor_, cutoff_, scaling_;
   Buffer<double> a_, row_max_, row_sum_, log_b_, anchor_g_, moved_;

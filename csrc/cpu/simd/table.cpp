@@ -19,6 +19,25 @@ void map_in_place(double* data, Index count) {
   for (; k < count; k += kLanes<double>) store(data + k, function(load(data + k)));
 }
 
+Interval centre(double* data, Index count) {
+  Vec<double> highest = splat(-kInfinity);
+  Vec<double> negated_lowest = highest;
+  Index k = 0;
+  for (; k + kLanes<double> <= count; k += kLanes<double>) {
+    const Vec<double> values = load(data + k);
+    highest = values > highest ? values : highest;
+    negated_lowest = -values > negated_lowest ? -values : negated_lowest;
+  }
+  Interval range{-lane_max<double>(negated_lowest), lane_max<double>(highest)};
+  for (; k < count; ++k) {
+    range.low = data[k] < range.low ? data[k] : range.low;
+    range.high = data[k] > range.high ? data[k] : range.high;
+  }
+  const double middle = (range.low + range.high) / 2;
+  for (k = 0; k < count; ++k) data[k] -= middle;
+  return range;
+}
+
 // Exponentials and nothing else: the limit that the benchmarks hold a sweep against.
 template <class T>
 double exp2_loop(Index count) {
@@ -35,7 +54,7 @@ constexpr TypedKernels<T> kTyped = {kLanes<T>, sweep_rows<T>, reduce_rows<T>, ex
 }  // namespace
 
 const Kernels TORCHOT_TABLE = {kTyped<float>, kTyped<double>, loop_for,
-                                map_in_place<Math<double>::exp2>, map_in_place<Math<double>::log2>,
+                                map_in_place<Math<double>::exp2>, map_in_place<Math<double>::log2>, centre,
                                 project_group, project_list};
 
 }  // namespace torchot::cpu
