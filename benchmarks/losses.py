@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torchot
 from benchmarks import datasets
-from benchmarks.judge import divergence_gradient, relative_error
+from benchmarks.judge import as_array, divergence_by_newton, divergence_gradient, relative_error
 from benchmarks.race import Entry, Row, race
 
 
@@ -29,9 +29,42 @@ def _loss_row(name: str, clouds: tuple[np.ndarray, np.ndarray], reg: float, targ
     return race(name, entry("torchot", torchot.nn.OTLoss(reg), 1), [peer], 0.01, target, rough_peer=True)
 
 
+def _clusters_row(name: str, device: str) -> Row:
+    """Two far clusters between which 4e-4 of the mass must move, against a stop on the marginals alone."""
+    import geomloss
+
+    generator, reg = torch.Generator().manual_seed(0), 1.0
+    clouds = [torch.randn(size, 2, generator=generator) for size in (1200, 1201)]
+    for cloud in clouds:
+        cloud[:600, 0] += 100
+    true_value, true_gradient = divergence_by_newton(*map(as_array, clouds), reg)
+
+    def entry(label: str, loss: Callable[[Tensor, Tensor], Tensor], dtype: torch.dtype) -> Entry:
+        x, y = (cloud.to(device, dtype, copy=True) for cloud in clouds)
+        x.requires_grad_()
+
+        def run() -> tuple[Tensor, Tensor]:
+            value = loss(x, y)
+            return value, torch.autograd.grad(value, x)[0]
+
+        def error(found: tuple[Tensor, Tensor]) -> float:
+            """The gradient is promised to 3 % where the value is to 1 %."""
+            return max(abs(found[0].item() / true_value - 1), relative_error(found[1], true_gradient) / 3)
+
+        return Entry(label, run, error)
+
+    halved = geomloss.SamplesLoss(blur=(reg / 2) ** 0.5, scaling=0.95)
+    peers = [
+        entry("torchot, float64, tol=1e-6", torchot.nn.OTLoss(reg, tol=1e-6), torch.float64),
+        entry("GeomLoss, scaling 0.95", lambda x, y: 2 * halved(x, y), torch.float32),
+    ]
+    return race(name, entry("torchot", torchot.nn.OTLoss(reg), torch.float32), peers, 0.01, 20)
+
+
 WORKLOADS = {
     "loss-32": lambda name, device: _loss_row(name, datasets.digits(32, 32), 0.5, 1, device),
     "loss-256": lambda name, device: _loss_row(name, datasets.digits(256, 256), 0.5, 3, device),
     "loss-1800": lambda name, device: _loss_row(name, datasets.digits(1800, 1800), 0.5, 2.5, device),
     "loss-3d": lambda name, device: _loss_row(name, datasets.rooms(2000), 8e-4, 8, device),
+    "clusters": _clusters_row,
 }

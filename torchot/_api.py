@@ -65,7 +65,8 @@ def solve(
         method: ``"auto"``, ``"fista"``, ``"sinkhorn"``, ``"newton"``, ``"lbfgs"``, ``"admm"``, ``"exact"``,
             or a solver module.
         backend: ``"auto"``, or a name from ``backends()``, which then runs or raises.
-        tol: stop at this ``marginal_error``; 1e-3 in float32 and 1e-6 in float64 by default. Zero runs
+        tol: stop at this ``marginal_error``. By default the solve goes on until the value is within 1 %, its
+            gradient in the costs or points and the maps within 3 %, and that in the weights within 5 %. Zero runs
             exactly ``max_iter`` iterations, with no warning and no host synchronisation.
         max_iter: the limit on iterations; the default depends on the method.
         potentials_init: an earlier result's ``potentials``, to start from.

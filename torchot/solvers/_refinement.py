@@ -166,7 +166,10 @@ class _Refinement:
         """Returns how far the potential moved, or zero if it is now exact or is not read."""
         own, spec = part.standing(), part.term.spec
         # An excess without a measure is an unmet tol, or potentials that have yet to be compared with tighter ones.
-        tol = verdict.tighter_tol(own.error, np.where(excess < math.inf, excess, 5))
+        excess = np.where(excess < math.inf, excess, 5)
+        if self.needs_potentials:  # their change shows what was left only if the error falls severalfold
+            excess = np.maximum(excess, 2)
+        tol = verdict.tighter_tol(own.error, excess)
         is_short = own.error + own.noise > spec.tol
         tol = np.where(is_short, (spec.tol - part.rounding) / 2, tol)
         lacks_bridge = is_short | verdict.lacks_bridge(findings, yardstick)
