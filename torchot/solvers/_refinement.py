@@ -44,7 +44,8 @@ _CHANGE_LIMIT = 0.02
 # Rounding alone makes a cell that is cut off from the rest seem to drift by up to this many times reg.
 _IDLE_DRIFT = 2e-3
 # Where a typical row has fewer partners than one over this, many points are all but cut off from the rest. Cells
-# cannot see how far off their potentials are, so the whole problem is solved. That is dear on a large side.
+# cannot see how far off their potentials are, so the whole problem is solved. That is dear on a large side, so it is
+# done there only for sharper plans, or once the audit has seen a cell that is cut off.
 _SHARP_IF_SMALL = 0.15
 _SHARP_IF_LARGE = 0.4
 _LARGE_SIDE = 512
@@ -173,7 +174,7 @@ class _Refinement:
         is_short = own.error + own.noise > spec.tol
         tol = np.where(is_short, (spec.tol - part.rounding) / 2, tol)
         lacks_bridge = is_short | verdict.lacks_bridge(findings, yardstick)
-        cells = 0 if spec.symmetric else self._choose_cells(part, findings, bool(lacks_bridge.any()))
+        cells = 0 if spec.symmetric else self._choose_cells(part, yardstick, findings, bool(lacks_bridge.any()))
         if cells or verdict.is_too_noisy(own.sweep_noise, tol, yardstick).any():
             part.widen()
 
@@ -191,9 +192,12 @@ class _Refinement:
         part.resume(g, _beside(part, tol), ROUND_ITER << max(0, self.rounds - len(_CELLS)))
         if is_whole or spec.symmetric or not self.needs_potentials:
             return 0 * tol
-        return to_host(deviation(part.state.g + part.state.shift - before, part.measures.b > 0))
+        change = to_host(deviation(part.state.g + part.state.shift - before, part.measures.b > 0))
+        # Sweeps that ran out short of their tol are crawling, and a small change then says nothing of what is left.
+        has_arrived = (part.standing().error <= tol) | (cells > 0)
+        return np.where(has_arrived, change, math.inf)
 
-    def _choose_cells(self, part: Ascent, findings: Findings, lacks_bridge: bool) -> int:
+    def _choose_cells(self, part: Ascent, yardstick: Yardstick, findings: Findings, lacks_bridge: bool) -> int:
         """How many cells the next correction has, or 0 for none."""
         geometry = part.geometry
         small, large = sorted((geometry.n, geometry.m))
@@ -204,7 +208,8 @@ class _Refinement:
             most = min(most, _CELLS[2])
         may_solve_whole = small <= min(most, MOST_FACTORED)
         if self.needs_potentials and may_solve_whole:
-            sharp = _SHARP_IF_LARGE if small > _LARGE_SIDE else _SHARP_IF_SMALL
+            has_loose_cells = findings.drift > yardstick.potentials
+            sharp = np.where(has_loose_cells | (small <= _LARGE_SIDE), _SHARP_IF_SMALL, _SHARP_IF_LARGE)
             if (findings.sharpness > sharp).any():
                 return small
         if not lacks_bridge and self.rounds < PLAIN_ROUNDS and not self.corrections:
@@ -218,8 +223,11 @@ def _evidence(part: Ascent, yardstick: Yardstick, row_masses: Tensor, mass: Tens
     term, state, measures = part.term, part.state, part.measures
     reg, own = term.reg, part.standing()
     none = np.zeros(own.error.shape)
-    numbers = none, own.spread, none + torch.finfo(term.tensors[0].dtype).eps, yardstick.reach(own.error)
-    leak, spread, rounding, reach, travel, thinning = _beside(part, np.array([*numbers, yardstick.travel, none + 1]))
+    # One point behind a gap inside its cell may have its potential off by the cost of that gap.
+    harmless_gap = _CHANGE_LIMIT * math.sqrt(part.geometry.m) * yardstick.potentials
+    reach = np.minimum(yardstick.reach(own.error), yardstick.reach(math.inf) + harmless_gap)
+    numbers = none, own.spread, none + torch.finfo(term.tensors[0].dtype).eps, reach
+    leak, spread, rounding, cell_cost, travel, ones = _beside(part, np.array([*numbers, yardstick.travel, none + 1]))
     for penalty, weights in zip(term.spec.penalties, (measures.a, measures.b), strict=True):
         if penalty.kind != EXACT:
             # Under KL the compliance is the mass over ρ, and under L2 it is 1 / ρ for each point.
@@ -236,9 +244,9 @@ def _evidence(part: Ascent, yardstick: Yardstick, row_masses: Tensor, mass: Tens
         spread=spread,
         leak=leak,
         rounding=rounding,
-        reach=reach,
+        reach=cell_cost,
         travel=travel,
-        thinning=thinning,
+        thinning=ones,
     )
 
 
