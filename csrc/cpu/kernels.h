@@ -96,6 +96,25 @@ struct Projection {
   double* entries;
 };
 
+constexpr Index kMostCells = 64;
+
+// Points on their way into cells. Each array is padded to `stride`, a multiple of kPanel.
+template <class T>
+struct Splitting {
+  const T* features;  // (width, stride)
+  Index width, stride;
+  const T* counts;  // 1 for a point that may become a centre, and 0 for any other
+  T* gaps;          // the squared distance to the nearest centre
+  T* labels;        // the number of that centre
+};
+
+// The point with the widest gap, that gap, and the largest squared distance from the newest centre.
+template <class T>
+struct Furthest {
+  Index point;
+  T gap, distance;
+};
+
 // An instruction with its registers looked up. A scalar register fills one vector.
 struct Step;
 using Loop = void (*)(const Step&);
@@ -112,6 +131,14 @@ struct TypedKernels {
   void (*sweep)(const SweepPass<T>&, Index first_row, Index end_row, TileStore<T>&, T* columns);
   void (*reduce)(const ReducePass<T>&, Index first_row, Index end_row, T* scratch);
   double (*exp2_loop)(Index count);
+  Furthest<T> (*add_centre)(const Splitting<T>&, Index centre, T label);
+  void (*add_conductances)(const T* sent, Index rows, Index stride, T least_share, double* conductances);
+  void (*sum_row)(const T* costs, const T* potentials, T offset, T scale, const T* features, Index width, Index stride,
+                  T* shares, double* sums);
+};
+
+struct Interval {
+  double low, high;
 };
 
 struct Kernels {
@@ -120,6 +147,8 @@ struct Kernels {
   Loop (*loop_for)(Op, bool gives_array, int array_operands);
   void (*exp2)(double*, Index count);
   void (*log2)(double*, Index count);
+  // Subtracts the middle of the range from each number, and returns the range as it was. A NaN is left out of it.
+  Interval (*centre)(double*, Index count);
   void (*project)(const Rows<double>&, Index row, const double* offsets, double margin, double* scratch, Projection* group);
   // Over the listed pairs alone, whose count is a multiple of kListStep.
   void (*project_list)(const std::int32_t* columns, const double* costs, Index count, const double* offsets, double* scratch, Projection&);

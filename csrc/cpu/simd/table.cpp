@@ -7,12 +7,35 @@
 namespace torchot::cpu {
 namespace {
 
-void exp2_in_place(double* data, Index count) {
-  for (Index k = 0; k < count; k += kLanes<double>) store(data + k, Math<double>::exp2(load(data + k)));
+// Takes several vectors at a time, since each long series would otherwise wait on itself.
+template <Vec<double> (*function)(Vec<double>)>
+void map_in_place(double* data, Index count) {
+  Index k = 0;
+  for (; k + kTile<double> <= count; k += kTile<double>) {
+    Vec<double> values[kGroup];
+    TORCHOT_EACH_ROW values[r] = function(load(data + k + r * kLanes<double>));
+    TORCHOT_EACH_ROW store(data + k + r * kLanes<double>, values[r]);
+  }
+  for (; k < count; k += kLanes<double>) store(data + k, function(load(data + k)));
 }
 
-void log2_in_place(double* data, Index count) {
-  for (Index k = 0; k < count; k += kLanes<double>) store(data + k, Math<double>::log2(load(data + k)));
+Interval centre(double* data, Index count) {
+  Vec<double> highest = splat(-kInfinity);
+  Vec<double> negated_lowest = highest;
+  Index k = 0;
+  for (; k + kLanes<double> <= count; k += kLanes<double>) {
+    const Vec<double> values = load(data + k);
+    highest = values > highest ? values : highest;
+    negated_lowest = -values > negated_lowest ? -values : negated_lowest;
+  }
+  Interval range{-lane_max<double>(negated_lowest), lane_max<double>(highest)};
+  for (; k < count; ++k) {
+    range.low = data[k] < range.low ? data[k] : range.low;
+    range.high = data[k] > range.high ? data[k] : range.high;
+  }
+  const double middle = (range.low + range.high) / 2;
+  for (k = 0; k < count; ++k) data[k] -= middle;
+  return range;
 }
 
 // Exponentials and nothing else: the limit that the benchmarks hold a sweep against.
@@ -25,11 +48,13 @@ double exp2_loop(Index count) {
 }
 
 template <class T>
-constexpr TypedKernels<T> kTyped = {kLanes<T>, sweep_rows<T>, reduce_rows<T>, exp2_loop<T>};
+constexpr TypedKernels<T> kTyped = {kLanes<T>, sweep_rows<T>, reduce_rows<T>, exp2_loop<T>,
+                                    add_centre<T>, add_conductances<T>, sum_row<T>};
 
 }  // namespace
 
-const Kernels TORCHOT_TABLE = {kTyped<float>, kTyped<double>, loop_for, exp2_in_place, log2_in_place,
+const Kernels TORCHOT_TABLE = {kTyped<float>, kTyped<double>, loop_for,
+                                map_in_place<Math<double>::exp2>, map_in_place<Math<double>::log2>, centre,
                                 project_group, project_list};
 
 }  // namespace torchot::cpu
