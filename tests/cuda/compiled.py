@@ -12,6 +12,7 @@ from typing import NamedTuple
 from torchot._backends.cuda.runtime import Kernel
 from torchot._backends.cuda.runtime import cache as disk
 from torchot._backends.cuda.runtime.compiler import Compiler
+from torchot._backends.cuda.runtime.nvrtc import Compiled
 
 
 class Instruction(NamedTuple):
@@ -96,13 +97,23 @@ def _tool(name: str) -> Path:
     return next(Path(file.locate()) for file in files(f"nvidia-cuda-{name}") if file.stem == name)
 
 
+_compile = Compiler.compile
+
+
+def compile_and_keep_log(compiler: Compiler, kernel: Kernel, architecture: int) -> Compiled:
+    """``Compiler.compile``, which also caches what ptxas says. A kernel that tests launch is then compiled once."""
+    compiled = _compile(compiler, kernel, architecture, ["--ptxas-options=--verbose"])
+    disk.write(f"{compiler.cache_name(kernel, architecture)}.log", compiled.log.encode())
+    return compiled
+
+
 def inspect(kernel: Kernel, architecture: int) -> Report:
     """Compiles as the product does, and leaves the result in the product's cache for the tests that launch it."""
     compiler = Compiler()
     name = compiler.cache_name(kernel, architecture)
     if (log := disk.read(f"{name}.log")) is None:
-        compiled = compiler.compile(kernel, architecture, ["--ptxas-options=--verbose"])
+        compiled = compile_and_keep_log(compiler, kernel, architecture)
         log = compiled.log.encode()
-        for suffix, content in (("cubin", compiled.cubin), ("ptx", compiled.ptx.encode()), ("log", log)):
-            disk.write(f"{name}.{suffix}", content)
+        disk.write(f"{name}.cubin", compiled.cubin)
+        disk.write(f"{name}.ptx", compiled.ptx.encode())
     return Report(kernel.entry, compiler.image(kernel, architecture), compiler.ptx(kernel, architecture), log.decode())

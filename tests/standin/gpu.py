@@ -9,6 +9,7 @@ from typing import Any
 import pytest
 import torch
 
+from tests.cuda.compiled import compile_and_keep_log
 from tests.standin.library import Properties, library, library_path, pose_as_libcuda
 from tests.standin.operations import Counts, Graph, Observer
 from tests.standin.placement import DEVICE, Placement, allow_access, put_on_host
@@ -169,6 +170,7 @@ def _stand_in_for_driver(gpu: SimulatedGpu, patch: pytest.MonkeyPatch, *, throug
         return found
 
     patch.setattr(Compiler, "image", image)
+    patch.setattr(Compiler, "compile", compile_and_keep_log)
     patch.setattr(libraries, "driver_name", lambda: str(library_path()))
     if through_bindings:
         pose_as_libcuda()
