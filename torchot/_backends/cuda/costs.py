@@ -19,6 +19,8 @@ FIRST_TENSOR_ARCHITECTURE = 75  # sm_70 has tensor cores too, but not these inst
 # close points all products are positive, so a cost can come out some 30 roundings of |x|² too large. That is this
 # many times what ``Survey.cancellation`` allows a matrix product in float32.
 _TENSOR_CANCELLATION = 8
+# That allowance follows the mean of |x|², but the mass may all lie on the few points that are furthest out.
+_LEAST_SHARE_OF_SPREAD = 0.5
 # With an exact leading product, the same loss falls on terms 2¹¹ times smaller. This is its share of the spread.
 _COMPENSATED_TENSOR_ERROR = 2.0**-29
 # Below this, the second float of a compensated cost is flushed to zero.
@@ -193,7 +195,9 @@ class TensorCoreCosts(_PackedClouds):
 def sweep_cancellation(survey: Survey, precision: Precision, *, on_tensor_cores: bool) -> Tensor | float:
     """The size of terms whose rounding would cause as much error as a sweep makes in a cost."""
     if not precision.is_compensated:
-        return _TENSOR_CANCELLATION * survey.cancellation if on_tensor_cores else survey.cancellation
+        if not on_tensor_cores:
+            return survey.cancellation
+        return _TENSOR_CANCELLATION * (_LEAST_SHARE_OF_SPREAD * survey.spread).clamp_min(survey.cancellation)
     cancellation = survey.cancellation + _COMPENSATED_FLOOR / COMPENSATED_EPS
     if on_tensor_cores:
         return cancellation + _COMPENSATED_TENSOR_ERROR / COMPENSATED_EPS * survey.spread
