@@ -1,11 +1,16 @@
 """``python -m torchot``, with ``--check`` and ``--compile``."""
 
 import pytest
+import torch
 
+import torchot
+from benchmarks.launches import scaled_down
+from tests.cuda.compiled import compile_and_keep_log, inspect
 from tests.cuda.test_first_use import spoil
 from tests.standin import simulated_gpu
 from torchot.__main__ import main
-from torchot._backends.cuda import report
+from torchot._backends.cuda import precompile, report
+from torchot._backends.cuda.runtime.compiler import Compiler
 
 
 def test_the_check_passes_on_sound_kernels(capsys):
@@ -47,3 +52,39 @@ def test_compiling_fails_aloud_where_nothing_can_be_stored(tmp_path, monkeypatch
     assert [main(["--compile", "sm_86"]), main(["--compile", "sm_61"])] == [1, 1]
     text = capsys.readouterr().err
     assert "set TORCHOT_CACHE_DIR" in text and "need sm_70 or later" in text
+
+
+def loss_of_costs(n, m):
+    torchot.solve(torch.rand(n, m, requires_grad=True), reg=0.1).value.backward()
+
+
+def loss_of_clouds(n, m, dim, *, size=1.0, debias=True):
+    x, y = (size * torch.randn(count, dim).div(dim**0.5).requires_grad_() for count in (n, m))
+    torchot.solve_sample(x, y, reg=0.1, debias=debias).value.backward()
+
+
+def common_losses():
+    for n, m in ((20, 30), (70, 90), (300, 20), (20, 300), (20, 600), (4, 15_000)):
+        loss_of_costs(n, m)
+    for n, dim in ((20, 3), (70, 64), (260, 3), (260, 64)):
+        loss_of_clouds(n, 30, dim)
+    loss_of_clouds(70, 30, 3, debias=False)
+    with scaled_down(32):
+        loss_of_clouds(600, 520, 3)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TORCHOT_MEMORY_MB", "0")
+        loss_of_clouds(20, 260, 64)
+        loss_of_clouds(20, 260, 64, size=8.0, debias=False)
+
+
+def test_compiling_needs_no_gpu_and_leaves_the_common_solves_nothing_to_compile(capsys, monkeypatch):
+    monkeypatch.setattr(Compiler, "compile", compile_and_keep_log)
+    assert main(["--compile", "sm_80"]) == 0
+    assert "modules for sm_80" in capsys.readouterr().out
+    compiler, common = Compiler(), precompile.common_kernels(80)
+    assert all(compiler.is_cached(kernel, 80) and not inspect(kernel, 80).spilled_bytes for kernel in common)
+    with simulated_gpu(80, checks_first_use=True) as gpu:
+        common_losses()
+    # Other tests fill the same cache, so it is the list that must hold them.
+    listed = {compiler.cache_name(kernel, 80) for kernel in common}
+    assert not [str(kernel) for kernel in gpu.loaded if compiler.cache_name(kernel, 80) not in listed]

@@ -92,7 +92,9 @@ def point_source(precision: Precision, metric: int, dim: int, *, rows: int, prun
 def tensor_core_source(precision: Precision, dim: int) -> Source:
     steps = ceil_div(dim, TENSOR_STEP)
     held_steps = steps if steps <= _MOST_HELD_STEPS and not precision.is_compensated else 0
-    return Source((*precision.defines, ("TENSOR_STEPS", held_steps)), WARP, resident_blocks=1 if precision.is_compensated else 3)
+    return Source(
+        (*precision.defines, ("TENSOR_STEPS", held_steps)), WARP, resident_blocks=1 if precision.is_compensated else 3
+    )
 
 
 @cache

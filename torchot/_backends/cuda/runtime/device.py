@@ -36,7 +36,6 @@ class _Loaded(NamedTuple):
 class _ThreadState(threading.local):
     trials: Sequence[Trial] = ()  # for the launches under way
     on_trial: set[Kernel] | None = None  # what the running trial has launched
-    rehearsed: set[Kernel] | None = None
 
 
 class Device(ABC):
@@ -98,9 +97,6 @@ class Device(ABC):
         blocks = _shape(grid)
         if 0 in blocks:
             return
-        if (rehearsed := self._state.rehearsed) is not None:
-            rehearsed.add(kernel)
-            return
         handle, parameters = self._cleared.get(kernel) or self._first_use(kernel)
         try:
             self._launch(handle, blocks, _shape(block), shared_bytes, parameters.pack(arguments))
@@ -116,16 +112,6 @@ class Device(ABC):
             yield
         finally:
             self._state.trials = outer
-
-    @contextmanager
-    def rehearsal(self) -> Iterator[set[Kernel]]:
-        """Within this, kernels are only noted in the set, and are neither compiled nor launched."""
-        outer = self._state.rehearsed
-        self._state.rehearsed = set()
-        try:
-            yield self._state.rehearsed
-        finally:
-            self._state.rehearsed = outer
 
     def give_up(self, failure: KernelFailure) -> None:
         """Turns the kernels off on this device, and warns the first time."""
