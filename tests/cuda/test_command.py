@@ -69,6 +69,8 @@ def common_losses():
     for n, dim in ((20, 3), (70, 64), (260, 3), (260, 64)):
         loss_of_clouds(n, 30, dim)
     loss_of_clouds(70, 30, 3, debias=False)
+    for n in (70, 260):
+        loss_of_clouds(n, 30, 64, size=12.0)
     with scaled_down(32):
         loss_of_clouds(600, 520, 3)
     with pytest.MonkeyPatch.context() as patch:

@@ -54,7 +54,7 @@ def _release(addresses: list[int]) -> None:
 
 
 def allow_access(tensor: Tensor, parts: Iterable[tuple[int, int]]) -> None:
-    """Lets kernels reach these parts of its storage and no others, until it is freed. A part is an offset and a size."""
+    """Lets kernels reach only these parts of its storage, until it is freed. A part is an offset and a size."""
     with torch._C.DisableTorchFunction():
         storage = _storage(tensor)
     if hasattr(storage, "release"):

@@ -37,11 +37,15 @@ def _solver_kernels() -> list[Kernel]:
     terms = [(cross,), (cross, symmetric, symmetric)]
     entries = ("survey_clouds", "fill_costs", "pull_clouds")
     return [
-        *(small_kernel(programs, dtype, Kind.STORED.value, per_lane) for programs in terms for per_lane in (2, 8)),
+        *(small_kernel(programs, SINGLE, Kind.STORED.value, per_lane) for programs in terms for per_lane in (2, 8)),
+        *(small_kernel(programs, COMPENSATED, Kind.STORED.value, 8) for programs in terms),
         *step_kernels(cross),
         *step_kernels(symmetric),
-        *(cloud_kernel(entry, dtype, Kind.SQEUCLIDEAN.value) for entry in entries),
+        *(cloud_kernel(entry, SINGLE, Kind.SQEUCLIDEAN.value) for entry in entries),
+        cloud_kernel("fill_costs", DOUBLE, Kind.SQEUCLIDEAN.value),
+        cloud_kernel("pull_clouds", COMPENSATED, Kind.SQEUCLIDEAN.value),
         *audit_kernels(dtype),
+        *audit_kernels(torch.float64),
         sample_kernel(dtype),
         VALUE_KERNEL,
     ]
