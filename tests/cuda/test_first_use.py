@@ -58,6 +58,9 @@ SOLVES = {
     "tiny": lambda: loss_and_gradient(torch.rand(9, 3), torch.rand(12, 3)),
     "a small divergence": lambda: loss_and_gradient(torch.rand(70, 64) / 4, torch.rand(90, 64) / 4, debias=True),
     "a large divergence": lambda: loss_and_gradient(torch.rand(260, 3), torch.rand(20, 3), debias=True),
+    "wide clouds of unlike sizes": lambda: loss_and_gradient(
+        torch.rand(260, 20) / 2, torch.rand(20, 20) / 2, debias=True
+    ),
     "unbalanced": lambda: loss_and_gradient(torch.rand(20, 3), torch.rand(270, 3), unbalanced=1.0),
     "a tall matrix": lambda: torchot.solve(torch.rand(270, 20), reg=0.1).plan,
     "a wide matrix": lambda: torchot.solve(torch.rand(5, 600), reg=0.1).plan,

@@ -97,7 +97,7 @@ TORCHOT_DEVICE double across_ball(const SurveyTask& task, Index item) {
   return over_block<kThreads>(widest, Greatest());
 }
 
-extern "C" __global__ void __launch_bounds__(kThreads) survey_clouds(const __grid_constant__ SurveyTask task) {
+extern "C" __global__ void __launch_bounds__(kThreads, 1) survey_clouds(const __grid_constant__ SurveyTask task) {
   const Index item = blockIdx.x;
   TORCHOT_ROLLED
   for (int side = 0; side < 2; ++side) {

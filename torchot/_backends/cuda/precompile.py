@@ -42,7 +42,7 @@ def _solver_kernels() -> list[Kernel]:
         *step_kernels(cross),
         *step_kernels(symmetric),
         *(cloud_kernel(entry, SINGLE, Kind.SQEUCLIDEAN.value) for entry in entries),
-        cloud_kernel("fill_costs", DOUBLE, Kind.SQEUCLIDEAN.value),
+        *(cloud_kernel(entry, DOUBLE, Kind.SQEUCLIDEAN.value) for entry in ("survey_clouds", "fill_costs")),
         cloud_kernel("pull_clouds", COMPENSATED, Kind.SQEUCLIDEAN.value),
         *audit_kernels(dtype),
         *audit_kernels(torch.float64),
@@ -60,6 +60,7 @@ def _stored_kernels() -> list[Kernel]:
         kernels.softmin_kernel(by_rows),
         kernels.softmin_kernel(by_columns),
         kernels.reduction_kernel("plan", by_rows),
+        kernels.reduction_kernel("plan", kernels.stored_source(DOUBLE, has_contiguous_rows=True)),
     ]
 
 

@@ -10,6 +10,7 @@ from torchot._backends import verify
 from torchot._backends.base import Backend, Limit
 from torchot._backends.cuda.backend import CudaBackend
 from torchot._backends.cuda.runtime.device import Trial
+from torchot._backends.cuda.solve.small import is_small
 from torchot._backends.verify import Answer, Probe, Specimen
 from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import CloudGeometry
@@ -41,9 +42,10 @@ def of_sweep(backend: CudaBackend, geometry: Geometry, penalty: int) -> list[Tri
     ]
 
 
-def of_program(backend: CudaBackend, geometry: Geometry, program: Program) -> list[Trial]:
+def of_program(backend: CudaBackend, geometry: Geometry, program: Program, *, is_stepped: bool = False) -> list[Trial]:
+    """A small term ``is_stepped`` like a large one when it belongs to a large divergence."""
     probe = partial(_run, program=program, tolerance=tolerance(backend, geometry))
-    whole = of_reduction(backend, probe, geometry, program_size(geometry))
+    whole = of_reduction(backend, probe, geometry, program_size(geometry, is_stepped=is_stepped))
     return [whole, *of_sweep(backend, geometry, program.penalty)]
 
 
@@ -59,10 +61,12 @@ def _row_length(geometry: Geometry) -> int:
     return min(max(geometry.m, _SHORT_ROWS), _LONG_ROWS)
 
 
-def program_size(geometry: Geometry) -> tuple[int, int, int]:
+def program_size(geometry: Geometry, *, is_stepped: bool = False) -> tuple[int, int, int]:
     """A square problem stays square, since a symmetric solver mixes rows with columns."""
     is_square = geometry.n == geometry.m
     side = min(max(geometry.n, geometry.m, _FEW_ROWS), _LARGE_SIDE)
+    if is_stepped and is_small(geometry):
+        return (2, _LARGE_SIDE, _LARGE_SIDE)
     if side < _LARGE_SIDE and side != geometry.m:
         return (2, side, side if is_square else min(max(geometry.m, _FEW_ROWS - 2), side - 1))
     m = _row_length(geometry) if _is_matrix(geometry) and side == _LARGE_SIDE else side

@@ -173,7 +173,8 @@ class DeviceSolve:
         for term in reversed(terms):
             period = SYNC_PERIOD if term.method.spec.symmetric else next_period(term.geometry, 0)
             # The first iteration launches every kernel that the later ones do.
-            with self.device.checked_by(*trials.of_program(term.sweeping_backend, term.geometry, term.method.program)):
+            tests = trials.of_program(term.sweeping_backend, term.geometry, term.method.program, is_stepped=True)
+            with self.device.checked_by(*tests):
                 if term not in self._runs:
                     self._runs[term] = LargeRun(term.sweeping_backend, term.geometry, term.machine)
                 self._runs[term].begin(term.inputs())
