@@ -13,6 +13,7 @@ from torchot._backends.base import Gibbs
 from torchot._backends.dense import DenseBackend
 from torchot._backends.select import select
 from torchot._geometry.clouds import Clouds
+from torchot._geometry.grid import Axis, Grid
 from torchot._geometry.matrix import Matrix
 from torchot._geometry.metrics import NAMED_METRICS
 
@@ -52,6 +53,8 @@ def assert_same(found, expected):
         )
 
 
+# With so few nodes each gets a cell, so rounding cannot break a tie between two of them in different ways.
+AXES = (Axis(5, 0.17), Axis(11, 0.09))
 CASES = {
     "square": (lambda: clouds(3, 90, 300, 2), 0.01, {}),
     "few cells": (lambda: clouds(2, 90, 300, 2), 0.01, {"reach": 1.0, "travel": 0.01}),
@@ -60,6 +63,7 @@ CASES = {
     "gap, few rows": (lambda: clouds(2, 30, 70, 2, gap=3.0, dtype=torch.float64), 0.02, {}),
     "outlier": (lambda: with_outlier(clouds(1, 100, 120, 2)), 0.02, {}),
     "wide": (lambda: clouds(2, 90, 110, 40, "cityblock"), 0.2, {"leak": 0.01}),
+    "grid": (lambda: Grid(AXES, AXES).bind([torch.empty(2, 0)]), 0.01, {"travel": 1.0}),
     "matrix": (lambda: Matrix().bind([torch.rand(2, 110, 90).mT]), 0.01, {"travel": 1.0}),
 }
 

@@ -22,6 +22,9 @@ from torchot._backends.cuda.solve.audit import Plan, draw_sample, launch_audit
 from torchot._backends.dense import DenseBackend
 from torchot._backends.verify import Answer, Probe, Specimen
 from torchot._geometry.base import Geometry
+from torchot._geometry.clouds import Clouds
+from torchot._geometry.grid import GridGeometry, grid_points
+from torchot._geometry.metrics import NAMED_METRICS
 
 # With so few columns each gets a cell, so no tie between two of them can make sound kernels differ from torch.
 _TRIAL_SIZE = (2, 70, 40)
@@ -31,6 +34,17 @@ _TRIAL_TOLERANCE = 0.01
 def kernel_arguments(evidence: Evidence) -> tuple[Plan, list[Tensor]]:
     fields = [field.contiguous() for field in evidence]
     return Plan(*fields[:VECTOR_FIELDS]), fields[VECTOR_FIELDS:]
+
+
+def grid_as_clouds(backend: CudaBackend, grid: Geometry) -> Geometry:
+    """The nodes, with one matrix of costs that all items share. Axis by axis, an audit takes thousands of launches."""
+    assert isinstance(grid, GridGeometry)
+    nodes = [grid_points(axes, torch.float64, grid.device)[None] for axes in (grid.form.rows, grid.form.columns)]
+    form = Clouds(NAMED_METRICS["sqeuclidean"])
+    *points, costs = (
+        own.to(grid.dtype).expand(grid.batch, -1, -1) for own in (*nodes, backend.costs(form.bind(nodes)))
+    )
+    return form.bind(points, costs)
 
 
 def audit_on_device(backend: CudaBackend, geometry: Geometry, plan: Plan, numbers: Sequence[Source]) -> Tensor:

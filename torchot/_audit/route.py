@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from torchot._audit.device import audit_on_device, kernel_arguments
+from torchot._audit.device import audit_on_device, grid_as_clouds, kernel_arguments
 from torchot._audit.evidence import VECTOR_FIELDS, Evidence, Findings
 from torchot._audit.graph import audit_in_torch, displacement_by_far_rows
 from torchot._audit.partition import points_of
@@ -28,9 +28,12 @@ _SAMPLED_PAIRS = 6 << 20
 
 def audit(backend: Backend, geometry: Geometry, evidence: Evidence) -> Findings:
     kernels = getattr(backend, "inner", backend)
-    if isinstance(kernels, CudaBackend) and kernels.device.failure is None and can_audit(geometry):
+    if isinstance(kernels, CudaBackend) and kernels.device.failure is None:
+        is_small_grid = isinstance(geometry, GridGeometry) and geometry.n * geometry.m <= _SAMPLED_PAIRS
         try:
-            return Findings(*audit_on_device(kernels, geometry, *kernel_arguments(evidence))[..., None])
+            listed = grid_as_clouds(kernels, geometry) if is_small_grid else geometry
+            if can_audit(listed):
+                return Findings(*audit_on_device(kernels, listed, *kernel_arguments(evidence))[..., None])
         except KernelFailure as failure:
             kernels.device.give_up(failure)
     if not (isinstance(backend, CpuBackend) and backend._takes_whole(geometry)):
