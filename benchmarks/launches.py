@@ -2,10 +2,11 @@
 
 It needs no GPU. The public call runs at its defaults on the stand-in driver of tests/standin, which executes the
 compiled kernels, so the iterations are those of a real solve. A torch operation is any that reaches the dispatcher,
-views and allocations included. A launch is one of our kernels, or a torch operation that computes on the device.
+views and allocations included. A launch is one of our kernels. Torch's own launches are taken to be its operations
+that are no view or allocation, copies to and from the host included.
 
-The stand-in would take hours over the largest problems. Those are run at a ``scale``: each cloud has that many times
-fewer points, and every size at which torchot changes its route is lowered to match.
+The stand-in takes minutes or hours over the largest problems. Those are run at a ``scale``: each cloud has that many
+times fewer points, and every size at which torchot changes its route is lowered to match.
 """
 
 import argparse
@@ -29,12 +30,14 @@ _THRESHOLDS = {
     "torchot._backends.cuda.backend.SORTED_POINTS": 1,
     "torchot._geometry.clouds._FEWEST_MERGED": 1,
     "torchot._backends.cuda.solve.large._DEVICE_BOUND_PAIRS": 2,
+    "torchot._geometry.base.TILE_ELEMENTS": 2,
+    "torchot._geometry.base._MOST_TILE_ELEMENTS": 2,
     "torchot._geometry.clouds._GPU_COARSE_PAIRS": 2,
     "torchot.solvers._multiscale._GPU_SYMMETRIC_PAIRS": 2,
     "torchot._audit.route._SAMPLED_PAIRS": 2,
 }
 _MEMORY = 40 << 30
-# Views and allocations launch nothing. Every other operation is taken for a launch, even a copy to or from the host.
+# Views and allocations, which launch nothing.
 _FREE_OPERATIONS = {
     "empty", "empty_like", "empty_strided", "new_empty", "alias", "as_strided", "detach", "expand", "lift_fresh",
     "select", "slice", "squeeze", "squeeze_", "transpose", "unbind", "unsqueeze", "view", "_unsafe_view",
@@ -58,6 +61,10 @@ class Count(NamedTuple):
     host_reads: list[str]
     steps: int
     n_iter: int
+
+    @property
+    def torch_launches(self) -> list[str]:
+        return [name for name in self.operations if name not in _FREE_OPERATIONS]
 
 
 def embeddings(dim: int) -> Callable[[int], Tensor]:
@@ -103,24 +110,27 @@ def count(workload: Workload, **options: Any) -> Count:
             result = torchot.solve_sample(x, y, reg=workload.reg, debias=True, **options)
             result.value.backward()
         n_iter = int(result.n_iter)
-    launches = counts.launches + [name for name in counts.operations if name not in _FREE_OPERATIONS]
-    return Count(counts.operations, launches, counts.host_reads, counts.launches.count("step_program"), n_iter)
+    return Count(counts.operations, counts.launches, counts.host_reads, counts.launches.count("step_program"), n_iter)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--details", action="store_true", help="list the operations and launches by name")
     parser.add_argument("--only", default="", help="run the workloads whose names contain this")
+    parser.add_argument("--scale", type=int, help="in place of each workload's own; 1 is the true size")
     arguments = parser.parse_args()
     warnings.simplefilter("error", torchot.ConvergenceWarning)
-    print("| loss and gradient | scale | torch operations | launches | iterations launched | `n_iter` | host reads |")
-    print("| --- " * 7 + "|")
+    titles = "torch operations", "torch's launches", "our launches", "iterations launched", "`n_iter`", "host reads"
+    print(f"| loss and gradient | scale | {' | '.join(titles)} |")
+    print("| --- " * (2 + len(titles)) + "|")
     for workload in WORKLOADS:
         if arguments.only not in workload.name:
             continue
-        found = count(workload)
-        numbers = len(found.operations), len(found.launches), found.steps, found.n_iter, len(found.host_reads)
-        print(f"| {workload.name} | 1/{workload.scale} | {' | '.join(map(str, numbers))} |", flush=True)
+        scale = arguments.scale or workload.scale
+        found = count(workload._replace(scale=scale))
+        lengths = map(len, (found.operations, found.torch_launches, found.launches))
+        numbers = *lengths, found.steps, found.n_iter, len(found.host_reads)
+        print(f"| {workload.name} | 1/{scale} | {' | '.join(map(str, numbers))} |", flush=True)
         if arguments.details:
             for names in (found.operations, found.launches, found.host_reads):
                 print("   ", dict(Counter(names)))

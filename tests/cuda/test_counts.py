@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from benchmarks.launches import Workload, count, cube, embeddings, scaled_down
+from benchmarks.launches import Workload, count, cube, embeddings, normal, scaled_down
 from tests import reference
 from tests.reference import close
 from tests.standin import simulated_gpu
@@ -11,16 +11,19 @@ from torchot import solve_sample
 from torchot._geometry.cells import merge_into
 
 
-def test_a_small_loss_in_many_dimensions():
-    found = count(Workload("", 256, embeddings(512), 0.05))
-    assert found.launches.count("solve_small") == 1 and found.steps == 0
+@pytest.mark.parametrize(("draw", "solves"), [(embeddings(512), 1), (normal(512), 2)], ids=["unit vectors", "normal"])
+def test_a_small_loss_in_many_dimensions(draw, solves):
+    """Normal points need more digits than float32 has, and go on in a second launch."""
+    found = count(Workload("", 256, draw, 0.05))
+    assert found.launches.count("solve_small") == solves and found.steps == 0
     assert len(found.operations) <= 50 and len(found.launches) <= 12 and len(found.host_reads) <= 2
 
 
 def test_a_large_loss_in_many_dimensions():
     found = count(Workload("", 10_000, embeddings(64), 0.05, scale=9))
     assert "draw_sample" in found.launches
-    assert len(found.operations) <= 80 and len(found.launches) <= 4 * found.steps and len(found.host_reads) <= 4
+    assert len(found.operations) <= 80 and len(found.host_reads) <= 4
+    assert len(found.launches + found.torch_launches) <= 4 * found.steps
 
 
 def test_a_large_loss_in_three_dimensions():
