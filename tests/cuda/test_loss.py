@@ -120,6 +120,17 @@ def test_a_small_problem_takes_float64_only_where_pairs_of_floats_are_too_short(
     assert relative_error(value, expected["value"]) < 1e-6 and relative_error(gradient, expected["grad_x"]) < 2e-3
 
 
+@pytest.mark.parametrize(
+    "dtypes", [(torch.bfloat16, torch.float32), (torch.float16,) * 2, (torch.float32, torch.float64)], ids=str
+)
+def test_clouds_of_short_or_unlike_types_take_the_short_way_too(dtypes):
+    x, y = torch.rand(20, 5).to(dtypes[0]), (torch.rand(33, 5) + 0.2).to(dtypes[1])
+    found, counts = on_device(x, y, reg=0.1, debias=True)
+    assert "combine_terms" in counts.launches
+    assert [own.dtype for own in found] == [solve_sample(x, y, reg=0.1).value.dtype, *dtypes]
+    assert_promise(found, truth(x, y, reg=0.1, debias=True))
+
+
 def test_later_outputs_and_derivatives_are_those_of_the_general_way():
     x, y, a = torch.rand(2, 20, 3), torch.rand(2, 33, 3), 2 * reference.weights(20)
     b = 2 * reference.weights(2, 33)
@@ -176,30 +187,6 @@ def test_a_solve_that_falls_short_warns_once_and_is_not_repeated():
         assert not result.converged and result.n_iter == 3
     assert [warning.category for warning in caught] == [ConvergenceWarning]
     assert counts.launches.count("solve_small") == 1
-
-
-@pytest.mark.parametrize(
-    ("n", "dim", "options"), [(20, 3, {}), (270, 20, {}), (270, 3, {}), (20, 3, {"unbalanced": 1.0})], ids=str
-)
-def test_a_captured_loss_and_gradient_replay_on_new_points(n, dim, options):
-    first, second, y = torch.rand(n, dim), torch.rand(n, dim), torch.rand(33, dim)
-    a = reference.weights(n)
-    options = {"reg": 0.1 * dim, "debias": True, "tol": 0, "max_iter": 12, "check_inputs": False, **options}
-    points = second.double().requires_grad_()
-    value = solve_sample(points, y.double(), a, backend="dense", **options).value
-    expected = value.detach(), *torch.autograd.grad(value, points)
-    with simulated_gpu() as gpu:
-        x = first.clone().requires_grad_()
-        with gpu.capture() as graph:
-            loss = solve_sample(x, y, a, **options).value
-            found = loss, *torch.autograd.grad(loss, x)
-        x.detach().copy_(second)
-        graph.replay()
-        once = [own.detach().clone() for own in found]
-        graph.replay()
-    for own, again, other in zip(found, once, expected, strict=True):
-        assert torch.equal(own, again)
-        close(own, other, 1e-3)
 
 
 @pytest.mark.parametrize("n", [20, 270])

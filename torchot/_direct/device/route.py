@@ -13,14 +13,14 @@ from torchot._backends.cuda.backend import CudaBackend
 from torchot._backends.cuda.runtime import KernelFailure
 from torchot._backends.cuda.solve.run import can_run
 from torchot._backends.cuda.solve.small import LARGEST_SIDE
-from torchot._data import Argument
+from torchot._data import Argument, common_dtype
 from torchot._direct.device.gradient import Gradient, value_of
 from torchot._direct.device.measures import Weights
 from torchot._direct.device.rounds import passes_audit
 from torchot._direct.device.solve import DeviceSolve
 from torchot._direct.device.trial import trial_of_loss
 from torchot._direct.problem import are_plain_weights, general_value, is_sound_reg, problem_of, resolve
-from torchot._direct.terms import LARGEST, Method
+from torchot._direct.terms import Method
 from torchot._direct.value import with_gradient
 from torchot._geometry.clouds import Clouds
 from torchot._numerics import memory_budget, no_autocast
@@ -37,15 +37,18 @@ def solve_on_device(
     form: Clouds, sources: Sequence[Argument], weights: Sequence[Any], reg: Any, options: Options, *, debias: bool
 ) -> OTResult | None:
     x, y = (source.values for source in sources)
-    if not (reg and _are_plain_clouds(sources) and is_sound_reg(reg, x.dtype) and _fits(x, y)):
+    dtype = common_dtype(sources)
+    if not (reg and _are_plain_clouds(sources) and is_sound_reg(reg, dtype) and _fits(x, y)):
         return None
     if not all(own is None or _suits(own, cloud) for own, cloud in zip(weights, (x, y), strict=True)):
         return None
-    methods = resolve(form, x.dtype, all(own is None for own in weights), True, *options)
+    methods = resolve(form, dtype, all(own is None for own in weights), True, *options)
     if not (methods and can_run(methods[0].program) and isinstance(backend := cuda_backend(x.device), CudaBackend)):
         return None
+    # As in the general way, the result keeps its own points.
+    copies = [points.to(dtype, copy=True) for points in (x, y)]
     try:
-        return solve_with(backend, form, methods, (x, y), weights, float(reg), debias=debias)
+        return solve_with(backend, form, methods, copies, weights, float(reg), debias=debias)
     except KernelFailure as failure:
         backend.device.give_up(failure)
         return None
@@ -58,8 +61,7 @@ def _are_plain_clouds(sources: Sequence[Argument]) -> bool:
         if type(source.values) is not Tensor or not source.has_dtype or not source.values.numel():
             return False
     x, y = (source.values for source in sources)
-    is_alike = x.dtype == y.dtype and x.device == y.device and x.shape[:-2] == y.shape[:-2]
-    return is_alike and x.dtype in LARGEST and x.ndim <= 3
+    return x.device == y.device and x.shape[:-2] == y.shape[:-2] and x.ndim <= 3
 
 
 def _fits(x: Tensor, y: Tensor) -> bool:
@@ -89,8 +91,7 @@ def solve_with(
     """Returns None if the values of the inputs are such that only the general way can say what is wrong."""
     spec = methods[0].spec
     layout = Layout(tuple(given[0].shape[:-2]), given[0].dtype)
-    # As in the general way, the result keeps its own points.
-    clouds = [x.clone() if x.ndim == 3 else x.clone().unsqueeze(0) for x in given]
+    clouds = [x if x.ndim == 3 else x.unsqueeze(0) for x in given]
     trial = trial_of_loss(backend, form, methods, clouds, debias=debias)
     with torch.no_grad(), no_autocast(clouds[0].device), np.errstate(all="ignore"), backend.device.checked_by(trial):
         solve = DeviceSolve(backend, form, methods, clouds, weights, reg, debias=debias)
