@@ -13,6 +13,7 @@ from tests.cuda.compiled import compile_and_keep_log
 from tests.standin.library import Properties, library, library_path, pose_as_libcuda
 from tests.standin.operations import Counts, Graph, Observer
 from tests.standin.placement import DEVICE, Placement, allow_access, put_on_host
+from torchot._autograd import cost
 from torchot._backends import cuda
 from torchot._backends.cuda.runtime import Device, Kernel, driver, libraries
 from torchot._backends.cuda.runtime.compiler import Compiler
@@ -198,7 +199,8 @@ def _fence_scratch(patch: pytest.MonkeyPatch) -> None:
 
 
 def _forget_devices() -> None:
-    for function in (driver.installed_driver, *vars(cuda).values()):
+    """A host tensor that was cached outside the simulation would pass for one on the device."""
+    for function in (driver.installed_driver, cost._route, *vars(cuda).values()):
         if hasattr(function, "cache_clear"):
             function.cache_clear()
 

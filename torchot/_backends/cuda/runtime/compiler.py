@@ -22,7 +22,10 @@ class Compiler:
     def target(self, architecture: int) -> str:
         """NVRTC's name for the architecture. A device newer than NVRTC gets PTX, which its driver compiles."""
         if architecture < OLDEST_ARCHITECTURE:
-            raise KernelFailure(f"the kernels need sm_{OLDEST_ARCHITECTURE} or later, and not sm_{architecture}")
+            raise KernelFailure(
+                f"the kernels need sm_{OLDEST_ARCHITECTURE} or later, and not sm_{architecture}; "
+                "use a newer device, or ask for backend='dense'"
+            )
         if architecture in self.nvrtc.architectures:
             return f"sm_{architecture}"
         if older := [known for known in self.nvrtc.architectures if known < architecture]:
