@@ -11,7 +11,6 @@ from benchmarks.launches import scaled_down
 from tests.reference import close
 from tests.standin import simulated_gpu
 from torchot import solve, solve_grid, solve_sample
-from torchot._autograd.cost import _route
 from torchot.nn import OTLoss
 
 BLIND = {"reg": 0.2, "tol": 0, "max_iter": 8, "check_inputs": False}
@@ -65,7 +64,6 @@ def test_a_replay_gives_the_loss_and_gradients_of_the_new_inputs(case):
 
     new_inputs = [torch.rand(shape) for shape in case.shapes]
     expected = outputs([own.double().requires_grad_() for own in new_inputs], backend="dense")
-    _route.cache_clear()  # the stand-in would take a host tensor from before it for one on the device
     with simulated_gpu(memory=case.memory) as gpu, scaled_down(case.scale):
         inputs = [torch.rand(shape, requires_grad=True) for shape in case.shapes]
         with gpu.counting() as counts, gpu.capture() as graph:
