@@ -205,7 +205,8 @@ void multiply_add(float* upper, float* lower, const unsigned* upper_x, const uns
   for (int entry = 0; entry < 4; ++entry) {
     const Message* const row = lanes + lane / 4 * 4;
     const Message* const column = lanes + (lane % 4 * 2 + entry % 2) * 4;
-    float& out = (entry < 2 ? upper : lower)[entry % 2];
+    float* const sums = entry < 2 ? upper : lower;  // under UBSan, GCC 12 gets it wrong within a subscript
+    float& out = sums[entry % 2];
     double sum = out;
     for (int k = 0; k < 16; ++k) {
       const int word = k / 2 % 2;
