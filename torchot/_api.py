@@ -159,10 +159,12 @@ def solve_clouds(
     same: bool = False,
     counts: tuple[Counts, Counts] | None = None,
     baseline: Tensor | None = None,
+    needs_wide_value: bool = False,
 ) -> OTResult:
     """``same`` promises that both sides are one measure. ``counts`` are the sizes of clouds that come padded.
 
-    ``baseline`` is that of ``Problem``, for a batch.
+    ``baseline`` is that of ``Problem``, for a batch. A caller that ``needs_wide_value`` reads the value before it is
+    rounded to the inputs' type, which only the general way keeps.
     """
     with agreement(options.process_group) as ranks:
         formula, debias = read_metric(metric), flag("debias", debias)
@@ -172,7 +174,7 @@ def solve_clouds(
                 f"{rows.name} has {rows.size(1)} coordinates and {columns.name} has {columns.size(1)}; they must match"
             )
         is_alone = options.process_group is None and baseline is None and not same
-        if is_alone and formula is not None and formula.radius is None:
+        if is_alone and not needs_wide_value and formula is not None and formula.radius is None:
             result = solve_directly(Clouds(formula), [rows, columns], a, b, reg, options, debias)
             if result is not None:
                 return result

@@ -270,9 +270,8 @@ class _PairSolver(NamedTuple):
         def solve_chunk(chunk: slice) -> Tensor:
             i, j, baselines, same, debias = pairs.part(chunk)
             (x, a), (y, b) = xs.take(i), ys.take(j)
-            result = solve_clouds(
-                x, y, a, b, self.metric, self.reg, self.options, debias=debias, same=same, baseline=baselines
-            )
+            problem = x, y, a, b, self.metric, self.reg, self.options
+            result = solve_clouds(*problem, debias=debias, same=same, baseline=baselines, needs_wide_value=True)
             return result._wide_value[:, 0]
 
         (n, dim), m = xs.points.shape[1:], ys.points.shape[1]
