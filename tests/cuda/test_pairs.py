@@ -68,6 +68,16 @@ def test_sorted_clouds_skip_far_pairs_and_lose_nothing(monkeypatch):
     assert work[0] < 0.7 * work[1]  # so short a job spends a third of its work on deciding what to skip
 
 
+@pytest.mark.parametrize(("size", "tiles"), [((1, 70, 45), 4), ((5, 9, 45), 3)], ids=["rows", "items"])
+def test_wide_clouds_take_their_gradient_in_tiles_that_fill_the_budget(size, tiles, monkeypatch):
+    monkeypatch.setattr("torchot._geometry.base.TILE_ELEMENTS", 50)
+    with simulated_gpu(memory=16 * 4 * 20 * 45) as gpu:
+        case = Case("native", size, ("sqeuclidean", 40), torch.float32)
+        with gpu.counting() as counts:
+            check_pull_back(case, widths=((1, 0),))
+    assert counts.launches.count("plan") == tiles
+
+
 def normal(n, dim):
     return torch.randn(1, n, dim), torch.randn(1, n + 7, dim)
 

@@ -130,8 +130,9 @@ class Geometry(ABC):
     def block(self, tile: Tile) -> Tensor:
         return self.compute(tile) if self.stored is None else tile.of_rows(self.stored)
 
-    def tiles(self, footprint: int | None = None) -> Iterator[Tile]:
-        rows = max(1, tile_elements(self.device) // (self.m * (footprint or self.footprint)))
+    def tiles(self, footprint: int | None = None, *, least_elements: int = 0) -> Iterator[Tile]:
+        elements = max(tile_elements(self.device), least_elements)
+        rows = max(1, elements // (self.m * (footprint or self.footprint)))
         items = max(1, rows // self.n)
         if self.batch and rows >= self.batch * self.n:
             yield WHOLE

@@ -39,6 +39,7 @@ SORTED_POINTS = 16_384
 _NARROW = 16
 # Up to this dimension, six products on tensor cores take less time than reading a cost of eight bytes.
 _MOST_RECOMPUTED_DIM = 96
+_MOST_PRODUCT_ELEMENTS = 1 << 30  # cuBLAS counts in 32 bits
 _COMPENSATED_METRICS = (Kind.SQEUCLIDEAN, Kind.EUCLIDEAN, Kind.CITYBLOCK)
 
 
@@ -221,7 +222,9 @@ class CudaBackend(Backend):
             torch.zeros_like(tensor, memory_format=torch.contiguous_format) if want else None
             for tensor, want in zip(geometry.tensors, wanted, strict=True)
         ]
-        for tile in geometry.tiles():
+        # Each tile packs the points anew. It holds one number for a pair, so it may take a stored cost's place.
+        room = memory_budget(geometry.device) // geometry.dtype.itemsize if geometry.stored is None else 0
+        for tile in geometry.tiles(least_elements=min(room, _MOST_PRODUCT_ELEMENTS)):
             geometry.pull_back(tile, weights(_part(geometry, tile), tile), gradients)
         return gradients
 
