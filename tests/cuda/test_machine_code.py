@@ -5,6 +5,7 @@ import pytest
 from benchmarks.instructions import SWEEPS, instructions_per_pair, pair_loop
 from tests.cuda.compiled import inspect
 from tests.cuda.families import PAIR_KERNELS, SOLVE_KERNELS
+from tests.cuda.liveness import unwritten_registers
 from torchot._backends.cuda.runtime.nvrtc import installed_nvrtc
 from torchot._backends.cuda.runtime.signature import layout
 
@@ -35,6 +36,18 @@ def test_no_kernel_warns_or_spills_and_each_has_its_signature(family, architectu
         may_spill = kernel.entry == "solve_small" and ("REAL", "double") in kernel.defines
         assert report.spilled_bytes <= (64 if may_spill else 0), str(kernel)
         assert list(zip(parameters.offsets, parameters.sizes, strict=True)) == report.parameters, str(kernel)
+
+
+@pytest.mark.parametrize("family", [PAIR_KERNELS, SOLVE_KERNELS], ids=["pairs", "solve"])
+def test_no_register_is_read_before_it_is_written(family):
+    for kernel in family(80):
+        assert not unwritten_registers(inspect(kernel, 80).ptx, kernel.entry), str(kernel)
+
+
+def test_a_register_that_one_branch_leaves_unwritten_is_found():
+    lines = ["mov.u32 %r1, %tid.x;", "setp.eq.s32 %p1, %r1, 0;", "@%p1 bra $L__end;", "mov.u32 %r2, 1;", "$L__end:"]
+    ptx = "\n".join([".visible .entry probe()", "{", *lines, "add.s32 %r3, %r1, %r2;", "ret;", "}"])
+    assert unwritten_registers(ptx, "probe") == {"%r2"}
 
 
 @pytest.mark.parametrize("name", ["3-D points, sorted", "a stored cost", "64-D points"])

@@ -66,6 +66,8 @@ TORCHOT_DEVICE Compensated split(double value) {
 #if COMPENSATED
 using Gain = Compensated;
 
+// Both parts are written out, since NVRTC 13 has been seen to leave an omitted one undefined.
+TORCHOT_DEVICE Gain forbidden_gain() { return {-infinity<Real>(), 0.f}; }
 TORCHOT_DEVICE Gain to_gain(double value) { return split(value); }
 TORCHOT_DEVICE Real leading(Gain gain) { return gain.high; }
 
@@ -75,6 +77,7 @@ TORCHOT_DEVICE Real minus(Gain gain, Real level) { return (gain.high - level) + 
 #else
 using Gain = Real;
 
+TORCHOT_DEVICE Gain forbidden_gain() { return -infinity<Real>(); }
 TORCHOT_DEVICE Gain to_gain(double value) { return Real(value); }
 TORCHOT_DEVICE Real leading(Gain gain) { return gain; }
 TORCHOT_DEVICE Real minus(Gain gain, Real level) { return gain - level; }

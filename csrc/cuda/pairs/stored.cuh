@@ -33,7 +33,7 @@ class StoredCosts {
 
   TORCHOT_DEVICE Gain offset(Span first, int c) const {
     const int j = column(first, c);
-    return j < m_ ? offsets_[j] : Gain{-infinity<Real>()};
+    return j < m_ ? offsets_[j] : forbidden_gain();
   }
 
   // Past the last column they are those of the last column, which the offset there cancels.

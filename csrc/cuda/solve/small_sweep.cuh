@@ -117,7 +117,7 @@ struct SmallSweep {
     Real top = -infinity<Real>();
     TORCHOT_EACH(c, kPerLane) {
       const int column = c * kWarp + lane();
-      gains[c] = column < m ? gain_of(offsets[column], costs(row, column), scale) : Gain{-infinity<Real>()};
+      gains[c] = column < m ? gain_of(offsets[column], costs(row, column), scale) : forbidden_gain();
       top = M::max(top, leading(gains[c]));
     }
     top = max_over_lanes<kWarp>(top);
