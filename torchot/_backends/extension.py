@@ -80,7 +80,7 @@ def warn_of_missing_kernels(reason: str) -> None:
     if not _has_warned:
         _has_warned = True
         warn(
-            "torchot has no compiled kernels, so backend='auto' runs on plain torch, many times slower, and "
-            f"method='auto' takes the approximate 'admm' in place of 'exact'. The cause: {reason}",
+            "torchot has no compiled kernels, so on the CPU backend='auto' runs on plain torch, many times slower, "
+            f"and method='auto' takes the approximate 'admm' in place of 'exact'. The cause: {reason}",
             RuntimeWarning,
         )

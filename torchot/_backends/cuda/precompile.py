@@ -108,4 +108,7 @@ def fill_cache(architecture: int) -> str:
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
         list(pool.map(store, units.values()))
     major, minor = compiler.nvrtc.version
-    return f"{len(units)} modules for {target}, by NVRTC {major}.{minor}, are in {cache.folder()}"
+    line = f"{len(units)} modules for {target}, by NVRTC {major}.{minor}, are in {cache.folder()}"
+    if target == f"sm_{architecture}":
+        return line
+    return f"{line}. This NVRTC does not know sm_{architecture}, so they hold PTX for the driver to finish."

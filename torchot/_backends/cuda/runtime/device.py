@@ -119,7 +119,8 @@ class Device(ABC):
             self.failure = str(failure)
             warn(
                 f"torchot gives up its CUDA kernels on {self.torch_device}, so backend='auto' runs many times slower "
-                f"there. Please report this, with the output of `python -m torchot --check`. The cause: {failure}",
+                f"there. The cause: {failure}. Try a newer NVIDIA driver, and if that does not help, report this with "
+                "the output of `python -m torchot --check`.",
                 RuntimeWarning,
             )
 

@@ -67,6 +67,8 @@ def _error(call: str, status: int, name: bytes | None) -> RuntimeError:
         return RuntimeError(f"{message}, which any earlier kernel may have caused; CUDA_LAUNCH_BLOCKING=1 shows which")
     if status in _IMAGE_ERRORS:
         return KernelFailure(f"{message}; a newer NVIDIA driver may load what this NVRTC compiles")
+    if call == "cuInit":
+        return KernelFailure(f"{message}; see that nvidia-smi runs, and that its driver is new enough for this torch")
     return KernelFailure(message)
 
 
