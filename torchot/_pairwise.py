@@ -232,8 +232,9 @@ class _PairSolver(NamedTuple):
         spec = self.options.resolve(Matrix(), xs.result_dtype, False, has_reg)[1]
         if not (has_reg and spec.entropic and spec.has_default_tol):
             return self.values(xs, ys, pairs) - baselines
-        # A baseline says how small a balanced value and its gradient in the points are, and no more.
-        is_plain = spec.reg_type == "KL" and spec.balanced and not may_be_differentiated([xs.weights, ys.weights])
+        # A baseline says how small a balanced value is, and nothing of its gradients.
+        is_differentiated = may_be_differentiated([xs.points, xs.weights, ys.points, ys.weights])
+        is_plain = spec.reg_type == "KL" and spec.balanced and not is_differentiated
         if is_transformed() or not is_plain:
             return self.values(xs, ys, pairs._replace(debias=True))
         divergences = self.values(xs, ys, pairs._replace(baselines=baselines.detach()[:, None])) - baselines

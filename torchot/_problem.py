@@ -45,6 +45,14 @@ def term_of(spec: Spec, operands: Any) -> Term:
     return Term(spec, operands[0], operands[1], operands[2], operands[3], tuple(operands[4:]))
 
 
+class Wanted(NamedTuple):
+    """Which gradients may be asked of a solve, and so must be right at the default tol."""
+
+    weights: bool = False
+    rows: bool = False  # in the first tensor of the cost
+    columns: bool = False  # in the second
+
+
 class Solution(NamedTuple):
     """The potentials are (f − shift, g + shift). ``route`` and ``stored`` are as in ``Cost``.
 

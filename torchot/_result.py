@@ -37,6 +37,9 @@ class OTResult:
     whose size depends on the item are lists too. With ``debias``, ``value`` is the divergence,
     ``converged`` covers all three terms, and the rest describes the transport from a to b.
 
+    At the default ``tol``, ``converged`` promises the value to 1 %, the maps and the gradient in the points or
+    costs to 3 %, and the gradient in the weights to 5 %. With an explicit ``tol`` it speaks of the marginals alone.
+
     >>> result = torchot.solve([[0, 5], [5, 0]], reg=0.1)
     >>> result.plan.round(decimals=3), result.converged
     (tensor([[0.5000, 0.0000],

@@ -306,6 +306,13 @@ class Auditor {
     findings[4] = travel_;
     findings[5] = std::sqrt(drift / double(columns_.size));
     findings[6] = numbers_.thinning * sharpness_;
+    findings[7] = numbers_.leak > kLeastLeak ? 0 : cell_width() * numbers_.spread;
+  }
+
+  double cell_width() const {
+    const double radius = cells_.radius();
+    if (!has_few_coordinates()) return radius > 0;
+    return radius * numbers_.spread > numbers_.reach ? std::min(4 * radius, 1.0) : 0;
   }
 
   const Context& context_;

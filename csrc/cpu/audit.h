@@ -15,7 +15,7 @@ struct Evidence {
   const double* numbers;                 // (batch, kEvidenceNumbers)
 };
 constexpr int kEvidenceNumbers = 7;
-constexpr int kFindings = 7;
+constexpr int kFindings = 8;
 
 // Writes the fields of `Findings` in torchot/_audit/evidence.py, as (batch, kFindings). `points` are those behind the
 // cost, if any.

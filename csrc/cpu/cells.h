@@ -34,6 +34,7 @@ class Cells {
       // The second centre is an extreme point, so the point furthest from it is about a diameter away.
       if (count() <= 2) diameter_ = std::max(diameter_, furthest.distance);
       centre = furthest.point;
+      radius_ = furthest.gap;
       const bool is_fine_enough = count() >= kFewestCells && furthest.gap <= reach * diameter_;
       if (!(furthest.gap > 0) || count() == kMostCells || is_fine_enough) break;
     }
@@ -42,6 +43,9 @@ class Cells {
   Index count() const { return Index(centres_.size()); }
   Index of(Index point) const { return Index(labels_[point]); }
   const T* labels() const { return labels_.data(); }
+
+  // The squared distance from a centre to its furthest point, over that across all the points.
+  double radius() const { return radius_ > 0 ? double(radius_) / diameter_ : 0; }
 
   // The squared distance between two centres, over that across all the points.
   double distance(Index cell, Index other) const {
@@ -58,6 +62,7 @@ class Cells {
   Index width_ = 0;
   Index stride_ = 0;
   T diameter_ = 0;
+  T radius_ = 0;
   std::vector<Index> centres_;
   Buffer<T> gaps_, counts_, labels_;
 };

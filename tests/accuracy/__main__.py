@@ -1,6 +1,7 @@
 """Prints each case that is not right, and a summary by kind. Exits with 1 if any is wrong or crashes."""
 
 import argparse
+import os
 import time
 from collections import Counter, defaultdict
 
@@ -16,12 +17,18 @@ def _arguments():
     parser.add_argument("--kind", choices=KINDS)
     parser.add_argument("--only", help="seeds, separated by commas, to run in place of the range")
     parser.add_argument("--references-only", action="store_true", help="fill the cache, and do not call the library")
+    parser.add_argument(
+        "--training", action="store_true", help="run a training loop for each seed, and judge its steps"
+    )
     return parser.parse_args()
 
 
+def _seeds(arguments):
+    return map(int, arguments.only.split(",")) if arguments.only else range(arguments.first, arguments.last + 1)
+
+
 def _cases(arguments):
-    seeds = map(int, arguments.only.split(",")) if arguments.only else range(arguments.first, arguments.last + 1)
-    for seed in seeds:
+    for seed in _seeds(arguments):
         if arguments.kind in (None, kind_of(seed)) and (problem := draw(seed)):
             yield problem, find_truth(problem, arguments.cache)
 
@@ -60,6 +67,22 @@ def _sweep(arguments):
     return int(tallies["all"]["wrong"] + tallies["all"]["crashed"] > 0)
 
 
+def _train(arguments):
+    from tests.accuracy.training import draw_loop, judge_loop
+
+    tally = Counter()
+    for seed in _seeds(arguments):
+        loop = draw_loop(seed, has_real_data="TORCHOT_DATA" in os.environ)
+        for step, verdict in judge_loop(loop):
+            tally[verdict.status] += 1
+            if verdict.status != "right" or arguments.only:
+                print(f"{loop} | step {step} | {verdict}", flush=True)
+    print(", ".join(f"{count} steps {status}" for status, count in tally.items()))
+    return int(tally["wrong"] > 0)
+
+
 if __name__ == "__main__":
     arguments = _arguments()
+    if arguments.training:
+        raise SystemExit(_train(arguments))
     raise SystemExit(_fill_cache(arguments) if arguments.references_only else _sweep(arguments))

@@ -23,6 +23,20 @@ def test_no_output_is_wrong_and_few_solves_warn(monkeypatch):
     assert statuses.count("warned") <= 3, report
 
 
+@pytest.mark.parametrize(("groups", "size", "backend"), [(100, 2, "auto"), (100, 2, "dense"), (30, 8, "auto")])
+def test_more_far_groups_than_the_audit_has_cells(groups, size, backend):
+    """Each group has a trace of mass too much or too little, and all of that must travel far."""
+    rng = np.random.default_rng(0)
+    centres = 12 * rng.normal(size=(groups, 128)).repeat(size, 0)
+    x, y = (np.float32(centres + rng.normal(size=centres.shape)).astype(np.float64) for _ in range(2))
+    b = np.full(len(x), 1 / len(x))
+    a = b * np.exp(5e-4 * rng.normal(size=len(x)))
+    a, b = (np.float32(own / own.sum()).astype(np.float64) for own in (a, b))
+    problem = Problem(0, "clusters", "solve_sample", "float32", a, b, 100.0, x=x, y=y, options={"backend": backend})
+    verdict = judge(problem, find_truth(problem))
+    assert verdict.status == "right", str(verdict)
+
+
 def clouds(reg=0.1, **fields):
     rng = np.random.default_rng(0)
     problem = Problem(0, "blobs", "solve_sample", "float64", rng.dirichlet([5] * 12), rng.dirichlet([5] * 9), reg)

@@ -37,3 +37,4 @@ class Findings(NamedTuple):
     travel: Any  # the mean squared size of the gradient in the points, in the same units as ``displacement``
     drift: Any  # the root mean square of the cells' errors in the potential
     sharpness: Any  # one over the number of partners that a typical row has
+    enclosure: Any  # the cost of the widest gap that may lie inside a cell, or 0 if none can matter

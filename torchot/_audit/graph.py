@@ -13,7 +13,8 @@ across a border and the conductance that carries it are both exact, so the jump 
 Across a gap the conductance may underflow. Each cell therefore also leaks to the ground, by what a relaxed marginal
 would give, or by a trace if both are exact. An imbalance that no edge can carry shows as a huge shift of its cells.
 
-This is an estimate and no bound: an imbalance between two groups inside one cell is mostly not seen.
+This is an estimate and no bound: an imbalance between two groups inside one cell is mostly not seen. So the audit also
+reports how far apart two such groups may be, for the verdict to allow for where the data is known to have gaps.
 """
 
 from typing import NamedTuple
@@ -28,6 +29,7 @@ from torchot._audit.partition import (
     MOST_CELLS,
     Cells,
     column_features,
+    has_few_coordinates,
     landmark_costs,
     landmark_rows,
     points_of,
@@ -86,7 +88,11 @@ def audit_in_torch(backend: Backend, geometry: Geometry, evidence: Evidence) -> 
     leaks = leak * (masses + LEAST_WEIGHT)
     laplacian = torch.diag_embed(conductances.sum(2) + leaks) - conductances
     shifts = torch.linalg.solve_ex(in_float64(laplacian), in_float64(imbalances)[..., None])[0][..., 0].to(masses)
-    graph = _Graph(cells, conductances, masses, leaks, shifts)
+    # Landmarks may see two far groups as neighbours, so a cell of theirs can be as wide as the spread.
+    width = cells.radius.sign()
+    if has_few_coordinates(geometry):
+        width = (cells.radius * evidence.spread > evidence.reach) * (4 * cells.radius).clamp_max(1)
+    graph = _Graph(cells, conductances, masses, leaks, shifts, width)
     return _findings(graph, evidence, landmarks, row_masses, weights)
 
 
@@ -128,6 +134,7 @@ class _Graph(NamedTuple):
     masses: Tensor
     leaks: Tensor
     shifts: Tensor  # Newton's step, in units of reg
+    width: Tensor  # the most that a pair inside one cell may cost, over the spread; 0 if the cells are within reach
 
 
 def _findings(graph: _Graph, evidence: Evidence, landmarks: _Landmarks, rows: Tensor, columns: Tensor) -> Findings:
@@ -174,4 +181,5 @@ def _findings(graph: _Graph, evidence: Evidence, landmarks: _Landmarks, rows: Te
     drifts = torch.minimum((graph.shifts - level).abs() * reg, spread)
     drift = (total(sizes * drifts.square()) / columns.shape[1]).sqrt()
     sharpness = thinning * landmarks.sharpness
-    return Findings(typical_jump, plan_error, displacement, value_gap, landmarks.travel, drift, sharpness)
+    enclosure = (evidence.leak == 0) * graph.width * spread
+    return Findings(typical_jump, plan_error, displacement, value_gap, landmarks.travel, drift, sharpness, enclosure)

@@ -25,6 +25,7 @@ class Cells(NamedTuple):
 
     labels: Tensor  # (batch, m)
     centres: Tensor  # (batch, features, cells), scaled so that all the points span a distance of about 1
+    radius: Tensor  # (batch, 1): the squared distance from a centre to its furthest point, on that scale
 
     @property
     def size(self) -> int:
@@ -75,15 +76,19 @@ def points_of(geometry: Geometry) -> tuple[Tensor, ...]:
     return geometry.tensors if isinstance(geometry, CloudGeometry) else ()
 
 
+def has_few_coordinates(geometry: Geometry) -> bool:
+    points = points_of(geometry)
+    return bool(points) and points[1].shape[2] <= LOW_DIMENSION
+
+
 def column_features(backend: Backend, geometry: Geometry, spread: Tensor) -> Tensor:
     """Coordinates for the columns, (batch, features, m), in which columns with unlike costs lie far apart.
 
     Without few coordinates of their own, the columns are described by their costs to the landmarks. Under the squared
     distance those are projections of the points, once each column's mean is taken off.
     """
-    points = points_of(geometry)
-    if points and points[1].shape[2] <= LOW_DIMENSION:
-        return points[1].mT.contiguous()
+    if has_few_coordinates(geometry):
+        return points_of(geometry)[1].mT.contiguous()
     costs = landmark_costs(backend, geometry)
     unit = torch.where(spread > 0, spread, 1).to(costs.dtype)[..., None]
     features = ((costs - costs.amin(2, keepdim=True)) / unit).nan_to_num(2, 2).clamp_max(2)
@@ -102,6 +107,7 @@ def split(features: Tensor, weights: Tensor, fewest: int, most: int, reach: Tens
     gaps = torch.full_like(features[:, 0], torch.inf)
     labels = torch.zeros_like(gaps, dtype=torch.int64)
     diameter = torch.zeros_like(gaps[:, :1])
+    radius = torch.zeros_like(diameter)
     is_growing = torch.ones_like(counts[:, :1])
     centres: list[Tensor] = []
     while len(centres) < min(most, features.shape[2]):
@@ -111,10 +117,11 @@ def split(features: Tensor, weights: Tensor, fewest: int, most: int, reach: Tens
         gaps = torch.minimum(gaps, distances)
         if len(centres) <= 2:  # the second centre is an extreme point, so the furthest from it is a diameter away
             diameter = torch.maximum(diameter, (distances * counts).amax(1, keepdim=True))
-        radius, centre = (gaps * counts).max(1, keepdim=True)
+        furthest, centre = (gaps * counts).max(1, keepdim=True)
+        radius = torch.where(is_growing, furthest, radius)
         if len(centres) >= fewest:
             is_growing = is_growing & (radius > reach * diameter)
             if not is_growing.any():
                 break
     scale = torch.where(diameter > 0, diameter, 1).rsqrt()
-    return Cells(labels, (torch.cat(centres, 2) * scale[..., None]).to(weights.dtype))
+    return Cells(labels, (torch.cat(centres, 2) * scale[..., None]).to(weights), (radius * scale.square()).to(weights))

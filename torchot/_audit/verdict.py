@@ -12,9 +12,10 @@ import torch
 from torchot._audit.evidence import Findings
 from torchot._audit.graph import LEAST_TRAVEL
 from torchot._geometry.base import Form
-from torchot._geometry.clouds import Clouds
+from torchot._geometry.clouds import CloudGeometry, Clouds
 from torchot._geometry.grid import Grid
 from torchot._geometry.matrix import Matrix
+from torchot._geometry.metrics import Kind
 
 # Each limit is about half of the promise, since the findings are estimates. tests/accuracy checks that this is enough.
 VALUE_LIMIT = 0.004
@@ -27,6 +28,19 @@ _OBJECTIVE_NOISE = 0.1
 _INPUT_ROUNDINGS = 30
 # No gap that costs less than this many times reg can hide a flow, since its ends lie in cells that are that small.
 _LEAST_REACH = 100
+# Cells that exchange mass drift by a few times reg at most. Those that are cut off drift by more than this.
+_GAP_DRIFT = 30
+# In a sharp plan a flow passes from point to point, and the errors along its way add up. Fitted on training loops.
+_CHAINING = 4
+# The rounding of the sweeps changes a row's mean partner as a jump of this share of their allowance would.
+_JUMP_NOISE = 0.2
+# No solve in the widest type is sure to get its jump below this many times its allowance for rounding.
+_LEAST_JUMP_NOISES = 30
+# A gradient is judged down to this many roundings of the furthest point, which may be an outlier.
+_GRADIENT_ROUNDINGS = 2
+# A metric function hides its gradient, which is taken to be this share of the size that a divergence suggests.
+_HIDDEN_GRADIENT = 0.01
+_WIDEST_EPS = torch.finfo(torch.float64).eps
 
 
 class Yardstick(NamedTuple):
@@ -38,6 +52,14 @@ class Yardstick(NamedTuple):
     judges_plan: bool  # whether the gradient in the costs is read, which is the plan itself
     judges_map: bool  # whether the gradient in the points is
     potentials: Any = math.inf  # how much the gradient in the weights varies, if that may be read
+    gradient: Any = math.inf  # like ``travel``, but measured on the gradient in the points, if that may be read
+    blur: Any = 0.0  # the mean squared change of that gradient for a jump of 1
+
+    def has_shrunk_since(self, earlier: "Yardstick | None") -> Any:
+        """Whether a term that passed by the ``earlier`` yardstick, or never has, must be judged by this one."""
+        if earlier is None:
+            return np.True_
+        return (self.value < earlier.value / 2) | (self.gradient < earlier.gradient / 2)
 
     def of_items(self, items: np.ndarray) -> "Yardstick":
         return Yardstick._make(field[items] if isinstance(field, np.ndarray) else field for field in self)
@@ -45,6 +67,18 @@ class Yardstick(NamedTuple):
     def reach(self, error: Any) -> Any:
         """At most half the marginal error hides inside cells. This holds its cost to 2 % of the value."""
         return _LEAST_REACH * self.reg + 0.04 * self.value / (error + 1e-30)
+
+
+class Rounding(NamedTuple):
+    """What no solve can improve on."""
+
+    input_eps: float
+    wide_noise: Any  # the solver's allowance for rounding, were it to use the widest type
+
+
+def rounding_of(input_dtype: torch.dtype, noise: Any, eps: Any) -> Rounding:
+    """``noise`` is the allowance of sweeps that were made to a relative ``eps``."""
+    return Rounding(torch.finfo(input_dtype).eps, noise * (_WIDEST_EPS / eps))
 
 
 def yardstick_of_transport(form: Form, value: Any, reg: Any, noise: Any) -> Yardstick:
@@ -61,15 +95,49 @@ def yardstick_of_transport(form: Form, value: Any, reg: Any, noise: Any) -> Yard
     return Yardstick(size, size * reg / (2 * size + reg), reg, judges_plan=True, judges_map=True)
 
 
-def yardstick_of_divergence(divergence: Any, reg: Any, spread: Any, *, input_eps: float, wide_noise: Any) -> Yardstick:
-    """For each term of a debiased value. ``wide_noise`` is the allowance for rounding in the widest type.
+def yardstick_of_divergence(divergence: Any, reg: Any, spread: Any, rounding: Rounding) -> Yardstick:
+    """For each term of a debiased value.
 
-    A cloud that is displaced by d has the divergence d² and the gradient 2d. So the divergence is also the squared size
-    of its gradient, and says how much more finely than usual all three terms must be solved for their difference.
+    A cloud that is displaced by d has the divergence d² and the gradient 2d. So the divergence is about the most that
+    the squared size of its gradient can be. ``with_gradient`` allows for one that is smaller.
     """
-    floor = (_INPUT_ROUNDINGS * input_eps) ** 2 * spread + 2 * _least_value(wide_noise, reg)
+    floor = (_INPUT_ROUNDINGS * rounding.input_eps) ** 2 * spread + 2 * _least_value(rounding.wide_noise, reg)
     size = abs(divergence) + floor
     return Yardstick(size, size, reg, judges_plan=False, judges_map=True)
+
+
+def with_gradient(
+    yardstick: Yardstick, squared_slope: Any, clouds: CloudGeometry, spread: Any, rounding: Rounding
+) -> Yardstick:
+    """Adds the size of the gradient in the points, given Σ‖gradientᵢ‖² / Σ weightsᵢ² on the side where that is less."""
+    blur, metric = _blur(yardstick, spread), clouds.metric
+    # Under the cost rᵖ, the squared slope at the cost L is p² · L^(2 − 2/p). A share of that stands for a share of L.
+    power = 1 if metric.kind in (Kind.CITYBLOCK, Kind.SPHERICAL) else metric.power
+    gradient = (
+        squared_slope * np.power(blur, 2 / power - 1) / (clouds.dim if metric.kind == Kind.CITYBLOCK else power**2)
+    )
+    return yardstick._replace(gradient=gradient + _least_gradient(blur, spread, rounding), blur=blur)
+
+
+def with_hidden_gradient(yardstick: Yardstick, spread: Any, rounding: Rounding) -> Yardstick:
+    """For a divergence under a metric function."""
+    blur = _blur(yardstick, spread)
+    gradient = _HIDDEN_GRADIENT**2 * yardstick.value
+    return yardstick._replace(gradient=gradient + _least_gradient(blur, spread, rounding), blur=blur)
+
+
+def _blur(yardstick: Yardstick, spread: Any) -> Any:
+    """A point's partners lie within the entropic blur, or else far apart, which then shows in the value.
+
+    A point halfway between two partners has some cost L to each. A jump δ between them moves its image by δ·√L / 2.
+    """
+    value = yardstick.value
+    return yardstick.reg / 2 + value * spread / (4 * (value + spread) + 1e-300)
+
+
+def _least_gradient(blur: Any, spread: Any, rounding: Rounding) -> Any:
+    of_inputs = (_GRADIENT_ROUNDINGS * rounding.input_eps) ** 2 * spread
+    return of_inputs + (_LEAST_JUMP_NOISES * rounding.wide_noise / _JUMP_LIMIT) ** 2 * blur + 1e-300
 
 
 def is_negative_by_rounding(divergence: Any, cross_value: Any, dtype: torch.dtype) -> Any:
@@ -87,16 +155,38 @@ def _least_value(noise: Any, reg: Any) -> Any:
     return 2 * _OBJECTIVE_NOISE * noise * reg / VALUE_LIMIT
 
 
-def excess(findings: Findings, yardstick: Yardstick, noise: Any) -> Any:
-    """About the largest ratio of an estimated error to its limit. The solve is done when this is at most 1."""
+def excess(findings: Findings, yardstick: Yardstick, error: Any, noise: Any, *, had_gaps: Any = False) -> Any:
+    """About the largest ratio of an estimated error to its limit. The solve is done when this is at most 1.
+
+    ``had_gaps`` says that an earlier audit saw gaps, which a correction may since have bridged.
+    """
     travel, reg = findings.travel, yardstick.reg
-    value_gap = findings.value_gap + reg * (findings.jump**2 / 2 + _OBJECTIVE_NOISE * noise)
+    # Both of these are zero unless the gradient was found to be small.
+    shortfall = _positive_part(1 / yardstick.gradient - 1 / travel)
+    magnification = _positive_part(yardstick.blur / yardstick.gradient - 1)
+    # Data with some gaps may have more of them than there are cells. Half the error may then have to cross one. That is
+    # a bound and no estimate, so it gets twice the limit.
+    enclosed_gap = (had_gaps | shows_gaps(findings, reg)) * findings.enclosure * error / 4
+    value_gap = findings.value_gap + enclosed_gap + reg * (findings.jump**2 / 2 + _OBJECTIVE_NOISE * noise)
     # A relative error in the plan's entries moves a point's image by that share of the blur, √(reg / 2).
     of_entries = (findings.jump / _JUMP_LIMIT) ** 2 * (travel + reg / 2) / travel
     of_value = (value_gap / (VALUE_LIMIT * yardstick.value)) ** 2
-    of_map = yardstick.judges_map * findings.displacement / (_GRADIENT_LIMIT**2 * travel)
+    of_map = yardstick.judges_map * findings.displacement / _GRADIENT_LIMIT**2 * (1 / travel + shortfall)
     of_plan = yardstick.judges_plan * (findings.plan_error / _PLAN_LIMIT) ** 2
-    return (of_entries * of_entries + of_value * of_value + of_map * of_map + of_plan * of_plan) ** 0.25
+    # A gradient far below the blur also feels the jumps inside the cells, which start from the marginal error.
+    jump = (findings.jump + 2 * error) * (1 + _CHAINING * findings.sharpness) + _JUMP_NOISE * noise
+    of_gradient = (jump / _JUMP_LIMIT) ** 2 * magnification
+    squares = of_entries * of_entries + of_value * of_value + of_map * of_map + of_plan * of_plan
+    return (squares + of_gradient * of_gradient) ** 0.25
+
+
+def shows_gaps(findings: Findings, reg: Any) -> Any:
+    """Whether some cells are cut off from the others."""
+    return findings.drift > _GAP_DRIFT * reg
+
+
+def _positive_part(number: Any) -> Any:
+    return (number + abs(number)) / 2
 
 
 def worst_case(error: Any, yardstick: Yardstick, spread: Any, n: int, m: int) -> Findings:
@@ -107,9 +197,9 @@ def worst_case(error: Any, yardstick: Yardstick, spread: Any, n: int, m: int) ->
     flow, travel = error / 2, yardstick.travel
     is_unknown = travel < 0
     least_travel = LEAST_TRAVEL * yardstick.reg
-    travel = is_unknown * (-travel * least_travel / (abs(travel) + least_travel)) + (travel + abs(travel)) / 2
+    travel = is_unknown * (-travel * least_travel / (abs(travel) + least_travel)) + _positive_part(travel)
     displacement = flow * flow * max(n, m) * spread
-    return Findings(error, flow * (n * m) ** 0.5, displacement, flow * spread, travel, spread, 0 * error)
+    return Findings(error, flow * (n * m) ** 0.5, displacement, flow * spread, travel, spread, 0 * error, 0 * error)
 
 
 def of_symmetric_solve(error: Any, yardstick: Yardstick) -> Findings:
@@ -120,7 +210,7 @@ def of_symmetric_solve(error: Any, yardstick: Yardstick) -> Findings:
     """
     none = 0 * error
     travel = abs(yardstick.travel)
-    return Findings(3 * error, none, none, error * error * yardstick.reg, travel, error * yardstick.reg, none)
+    return Findings(3 * error, none, none, error * error * yardstick.reg, travel, error * yardstick.reg, none, none)
 
 
 def tighter_tol(error: Any, excess: Any) -> Any:
@@ -138,4 +228,5 @@ def lacks_bridge(findings: Findings, yardstick: Yardstick) -> Any:
 
 def is_too_noisy(noise: Any, tol: Any, yardstick: Yardstick) -> Any:
     """Whether the costs must be computed in a wider type."""
-    return (noise > tol / 3) | (_least_value(noise, yardstick.reg) > yardstick.value)
+    hides_gradient = (2 * _JUMP_NOISE * noise / _JUMP_LIMIT) ** 2 * yardstick.blur > yardstick.gradient
+    return (noise > tol / 3) | (_least_value(noise, yardstick.reg) > yardstick.value) | hides_gradient

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, from_numpy
 
 from torchot._audit import verdict
@@ -17,8 +16,9 @@ from torchot._backends.base import Gibbs
 from torchot._backends.cpu import CpuBackend
 from torchot._backends.native import lay_out
 from torchot._direct.terms import KINDS, LARGEST, Measure, Method, Outcome, Pull, run_recorded
+from torchot._direct.value import PointGradient
 from torchot._geometry.base import Geometry
-from torchot._geometry.clouds import LOW_DIMENSION
+from torchot._geometry.clouds import LOW_DIMENSION, CloudGeometry
 from torchot._geometry.matrix import FORBIDDING
 from torchot._numerics import no_autocast
 from torchot._problem import Solution, Term
@@ -34,8 +34,9 @@ def solve_entropic(
     geometries: Sequence[Geometry],
     measures: Sequence[Measure],
     reg: float,
+    gradient: PointGradient | None,
 ) -> list[Outcome] | None:
-    """``geometries`` are from a to b and, to debias, from a to a and from b to b."""
+    """``geometries`` are from a to b and, to debias, from a to a and from b to b. A ``gradient`` is filled in."""
     spec = methods[0].spec
     selves = []
     for side in range(len(geometries) - 1):
@@ -48,22 +49,22 @@ def solve_entropic(
         start = {"g": selves[1].state.g + selves[1].state.shift, "warm_reg": reg}
     if not cross.begin(**start):
         return None
-    if spec.has_default_tol and not _refine(cross, selves):
+    if spec.has_default_tol and not _refine(cross, selves, gradient):
         return None
     return [own.outcome() for own in (cross, *selves)]
 
 
-def _refine(cross: "_Ascent", selves: Sequence["_Ascent"]) -> bool:
+def _refine(cross: "_Ascent", selves: Sequence["_Ascent"], gradient: PointGradient | None) -> bool:
     """The rounds of solvers/_refinement.py that need nothing but more sweeps. False if those are not enough."""
     for rounds in range(PLAIN_ROUNDS + 1):
-        yardstick = _yardstick(cross, selves)
+        yardstick = _yardstick(cross, selves, gradient)
         have_moved = False
         for own in (cross, *selves):
-            if yardstick.value >= own.judged_value / 2:
+            if not yardstick.has_shrunk_since(own.passed_by):
                 continue
             findings, excess = own.judge(yardstick)
             if excess <= 1:
-                own.judged_value = yardstick.value
+                own.passed_by = yardstick
                 continue
             tol = verdict.tighter_tol(own.error, excess)
             needs_more = verdict.lacks_bridge(findings, yardstick) or verdict.is_too_noisy(own.noise, tol, yardstick)
@@ -75,18 +76,24 @@ def _refine(cross: "_Ascent", selves: Sequence["_Ascent"]) -> bool:
     return True
 
 
-def _yardstick(cross: "_Ascent", selves: Sequence["_Ascent"]) -> verdict.Yardstick:
-    mass, reg = cross.rows.mass, cross.reg
-    if not selves:
-        return verdict.yardstick_of_transport(cross.geometry.form, cross.value / mass, reg, cross.noise)
-    divergence = (cross.value - (selves[0].value + selves[1].value) / 2) / mass
-    eps = _EPS[cross.geometry.dtype]
-    wide_noise = cross.noise * _EPS[torch.float64] / eps
-    return verdict.yardstick_of_divergence(divergence, reg, cross.spread, input_eps=eps, wide_noise=wide_noise)
+def _yardstick(cross: "_Ascent", selves: Sequence["_Ascent"], gradient: PointGradient | None) -> verdict.Yardstick:
+    geometry, mass, reg = cross.geometry, cross.rows.mass, cross.reg
+    if selves or gradient is not None:
+        rounding = verdict.rounding_of(geometry.dtype, cross.noise, _EPS[geometry.dtype])
+    if selves:
+        divergence = (cross.value - (selves[0].value + selves[1].value) / 2) / mass
+        yardstick = verdict.yardstick_of_divergence(divergence, reg, cross.spread, rounding)
+    else:
+        yardstick = verdict.yardstick_of_transport(geometry.form, cross.value / mass, reg, cross.noise)
+    if gradient is None:
+        return yardstick
+    assert isinstance(geometry, CloudGeometry)
+    squared_slope = gradient.measure([own.outcome() for own in (cross, *selves)])
+    return verdict.with_gradient(yardstick, squared_slope, geometry, cross.spread, rounding)
 
 
 class _Ascent:
-    """One term. ``judged_value`` is the yardstick's value when it last passed its audit."""
+    """One term. ``passed_by`` is the yardstick of the audit that it has passed, if it has."""
 
     def __init__(
         self, method: Method, backend: CpuBackend, geometry: Geometry, rows: Measure, columns: Measure, reg: float
@@ -97,7 +104,7 @@ class _Ascent:
         self.rows = rows
         self.columns = columns
         self.reg = reg
-        self.judged_value = math.inf
+        self.passed_by: verdict.Yardstick | None = None
         self.stored: Tensor | None = None
 
     def begin(self, **start: Any) -> bool:
@@ -120,7 +127,7 @@ class _Ascent:
 
     def resume(self, tol: float) -> bool:
         n_iter, max_iter = self.state.n_iter.item(), self.method.givens.max_iter
-        self.judged_value = math.inf
+        self.passed_by = None
         limits = {"n_iter": n_iter, "max_iter": min(n_iter + ROUND_ITER, max_iter), "tol": tol}
         return n_iter < max_iter and self._run(g=self.state.g + self.state.shift, warm_reg=self.reg, **limits)
 
@@ -137,14 +144,14 @@ class _Ascent:
         geometry, state = self.geometry, self.state
         if self.method.spec.symmetric:
             findings = verdict.of_symmetric_solve(self.error, yardstick)
-            return findings, verdict.excess(findings, yardstick, self.noise)
+            return findings, verdict.excess(findings, yardstick, self.error, self.noise)
         findings = verdict.worst_case(self.error + self.noise, yardstick, self.spread, geometry.n, geometry.m)
-        if (worst := verdict.excess(findings, yardstick, self.noise)) <= 1:
+        if (worst := verdict.excess(findings, yardstick, self.error, self.noise)) <= 1:
             return findings, worst
         numbers = [self.reg, self.spread, 0, _EPS[geometry.dtype], yardstick.reach(self.error), yardstick.travel, 1]
         arrays = [self.soft, self.rows.shares, state.g, self.columns.shares, state.residual, np.array(numbers, "d")]
         findings = Findings(*audit_arrays(self.backend, geometry, arrays)[0].tolist())
-        return findings, min(verdict.excess(findings, yardstick, self.noise), worst)
+        return findings, min(verdict.excess(findings, yardstick, self.error, self.noise), worst)
 
     def outcome(self) -> Outcome:
         stored = self.stored

@@ -26,7 +26,7 @@ from torchot._direct.problem import (
     resolve,
 )
 from torchot._direct.terms import KINDS, Measure, solve_exact
-from torchot._direct.value import Share, attach_gradient
+from torchot._direct.value import PointGradient, attach_gradient, shares_of, with_known_gradient
 from torchot._geometry.clouds import Clouds
 from torchot._geometry.matrix import Matrix
 from torchot._numerics import memory_budget
@@ -75,14 +75,17 @@ def solve_directly(
     measures = (rows, columns)
     terms = (CROSS, *SELVES) if debias else (CROSS,)
     geometries = [form.bind(values if is_matrix else [values[side] for side in sides]) for sides, _ in terms]
+    gradient = None
     if reg:
-        outcomes = solve_entropic(methods, backend, geometries, measures, reg)
+        if tracked and not is_matrix and methods[0].spec.has_default_tol:
+            gradient = PointGradient(form, tensors, measures)
+        outcomes = solve_entropic(methods, backend, geometries, measures, reg, gradient)
     else:
         outcome = solve_exact(methods[0], backend, geometries[0], rows, columns)
         outcomes = None if outcome is None else [outcome]
     if outcomes is None:
         return None
-    shares = [Share(sides[: len(tensors)], factor, own) for (sides, factor), own in zip(terms, outcomes, strict=True)]
+    shares = shares_of(outcomes, len(tensors))
     cross = shares[0].outcome
 
     def describe(debias: bool, tensors: Sequence[Tensor]) -> Problem:
@@ -101,7 +104,11 @@ def solve_directly(
         number = 0.0
     value = from_numpy(np.array(number, KINDS[dtype]))
     if tracked:
-        value = attach_gradient(value, form, shares, partial(general_value, partial(describe, debias)), tensors)
+        general = partial(general_value, partial(describe, debias))
+        if gradient is None:
+            value = attach_gradient(value, form, shares, general, tensors)
+        else:
+            value = with_known_gradient(value, gradient.found, general, tensors)
     return OTResult._deferred(value, _LAYOUTS[dtype], tensors[0], assemble, None if tracked else cross.plan)
 
 

@@ -1,14 +1,15 @@
 """The gradient of a value that took the short way, as one node of the graph."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchot._autograd.function import partial_gradients
-from torchot._direct.terms import Outcome
+from torchot._direct.problem import CROSS, SELVES
+from torchot._direct.terms import Measure, Outcome
 from torchot._geometry.base import Form
 from torchot._numerics import no_autocast
 from torchot._transforms import is_transformed
@@ -26,10 +27,56 @@ class Share(NamedTuple):
     outcome: Outcome
 
 
+class PointGradient:
+    """The gradient in two clouds, for a value that is audited. It is found at once, since the audit needs its size."""
+
+    found: Sequence[Tensor | None]
+
+    def __init__(self, form: Form, clouds: Sequence[Tensor], measures: Sequence[Measure]) -> None:
+        self.form = form
+        self.clouds = clouds
+        self.measures = measures
+
+    def measure(self, outcomes: Sequence[Outcome]) -> float:
+        """Finds the gradient, and returns its squared slope as ``verdict.with_gradient`` takes it."""
+        steps, kept = _steps(shares_of(outcomes, len(self.clouds)), self.clouds)
+        with torch.no_grad(), no_autocast(self.clouds[0].device):
+            self.found = _add_pulls(self.form, steps, self.clouds, kept)
+        return min(
+            torch.linalg.vector_norm(own).item() ** 2 / float(np.square(measure.weights).sum())
+            for own, measure in zip(self.found, self.measures, strict=True)
+            if own is not None
+        )
+
+
+def shares_of(outcomes: Sequence[Outcome], inputs: int) -> list[Share]:
+    terms = zip((CROSS, *SELVES), outcomes, strict=False)
+    return [Share(sides[:inputs], factor, outcome) for (sides, factor), outcome in terms]
+
+
 def attach_gradient(
     value: Tensor, form: Form, shares: Sequence[Share], general: General, tensors: Sequence[Tensor]
 ) -> Tensor:
     """``general`` finds the value again from ``tensors``, for a backward pass that is itself differentiated."""
+    steps, kept = _steps(shares, tensors)
+
+    def backward(upstream: Tensor, tensors: Sequence[Tensor], kept: Sequence[Tensor]) -> Sequence[Tensor | None]:
+        return _scale(upstream, tensors, _add_pulls(form, steps, tensors, kept))
+
+    return with_gradient(value, backward, kept, general, tensors)
+
+
+def with_known_gradient(value: Tensor, gradients: Sequence[Any], general: General, tensors: Sequence[Tensor]) -> Tensor:
+    return with_gradient(value, _scale, gradients, general, tensors)
+
+
+def _scale(upstream: Tensor, tensors: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> list[Tensor | None]:
+    factors = upstream.reshape(-1, 1, 1) if upstream.ndim else upstream
+    return [None if own is None else factors * own for own in gradients]
+
+
+def _steps(shares: Sequence[Share], tensors: Sequence[Tensor]) -> tuple[list[Any], list[Tensor]]:
+    """The pulls that make up the gradient, and in a row the tensors that they need."""
     steps, kept = [], []
     for sides, factor, outcome in shares:
         wanted = [tensors[side].requires_grad for side in sides]
@@ -40,11 +87,11 @@ def attach_gradient(
             pull, needs = outcome.pull()
             steps.append((sides, factor, wanted, pull, len(needs)))
             kept += needs
-    return with_gradient(value, partial(_add_pulls, form, steps), kept, general, tensors)
+    return steps, kept
 
 
 def _add_pulls(
-    form: Form, steps: Sequence[Any], upstream: Tensor, tensors: Sequence[Tensor], kept: Sequence[Tensor]
+    form: Form, steps: Sequence[Any], tensors: Sequence[Tensor], kept: Sequence[Tensor]
 ) -> list[Tensor | None]:
     sums: list[Any] = [None] * len(tensors)
     place = 0
@@ -54,7 +101,7 @@ def _add_pulls(
         for side, own in zip(sides, gradients, strict=True):
             if own is not None:  # the cross term comes first, with the factor 1
                 sums[side] = own if sums[side] is None else sums[side].add_(own, alpha=factor)
-    return [None if own is None else upstream * own for own in sums]
+    return sums
 
 
 def with_gradient(

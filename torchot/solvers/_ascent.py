@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchot._autograd.cost import route_of
-from torchot._backends.base import COMPENSATED_EPS, COMPENSATED_ROUNDING, Backend
+from torchot._backends.base import COMPENSATED_EPS, COMPENSATED_ROUNDING, Backend, Gibbs
 from torchot._backends.fastsum import Unserved
 from torchot._backends.select import select, widen
 from torchot._geometry.base import Geometry, Survey
@@ -126,6 +126,12 @@ class Ascent:
         if self.term.spec.balanced:
             return self.measures.a
         return self._relaxed().row_potential(self.soft, self.state.shift, self.state.reg)[1]
+
+    def gibbs(self) -> Gibbs:
+        """The plan, with its true mass."""
+        reg, masses = self.term.reg, self.row_masses() * self.measures.mass_a
+        u = torch.where(masses > 0, self.soft + reg * masses.log(), -torch.inf)
+        return Gibbs(u, self.state.g + reg * self.measures.b.log(), reg)
 
     def potentials(self) -> tuple[Tensor, Tensor]:
         """The true f and g, for the weights before they were normalised."""

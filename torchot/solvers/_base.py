@@ -15,7 +15,7 @@ from torchot._backends.select import select, worth_keeping, worth_storing
 from torchot._checks import check_values
 from torchot._geometry.base import Geometry
 from torchot._numerics import no_autocast
-from torchot._problem import Problem, Solution, Term, term_of
+from torchot._problem import Problem, Solution, Term, Wanted, term_of
 from torchot._result import OTResult
 from torchot._spec import Spec, spec_from_plain
 from torchot._transforms import UNREAD, may_be_differentiated
@@ -58,12 +58,10 @@ class Solver(torch.nn.Module):
     def _solve(self, term: Term, backend: Backend, geometry: Geometry) -> Solution:
         raise NotImplementedError
 
-    def _solve_terms(
-        self, jobs: Sequence[Job], *, needs_potentials: bool, baseline: Tensor | None = None
-    ) -> list[Solution]:
+    def _solve_terms(self, jobs: Sequence[Job], wanted: Wanted, baseline: Tensor | None = None) -> list[Solution]:
         """Solves one transport, or the terms of a divergence, whose accuracy depends on their difference.
 
-        ``needs_potentials`` says that a gradient in the weights may be asked for. ``baseline`` is that of ``Problem``.
+        ``baseline`` is that of ``Problem``.
         """
         return [self._solve(*job) for job in jobs]
 
@@ -129,7 +127,7 @@ def _split_terms(specs: Sequence[Spec], counts: Sequence[int], operands: Sequenc
 
 
 def _empty_solutions(
-    spec: Spec, self_specs: Sequence[Spec], counts: Sequence[int], needs_potentials: bool, *operands: Tensor
+    spec: Spec, self_specs: Sequence[Spec], counts: Sequence[int], wanted: Sequence[bool], *operands: Tensor
 ) -> Sequence[Tensor]:
     return [field for term in _split_terms([spec, *self_specs], counts, operands) for field in _empty_solution(term)]
 
@@ -151,7 +149,7 @@ def _prepare(term: Term) -> tuple[Job, Tensor | None]:
 
 @kernel(_empty_solutions)
 def solve_terms(
-    spec: Spec, self_specs: Sequence[Spec], counts: Sequence[int], needs_potentials: bool, *operands: Tensor
+    spec: Spec, self_specs: Sequence[Spec], counts: Sequence[int], wanted: Sequence[bool], *operands: Tensor
 ) -> Sequence[Tensor]:
     """Gives the fields of all solutions in a row.
 
@@ -170,7 +168,7 @@ def solve_terms(
         elif spec.accuracy is not None:
             solutions = [anneal(solver._solve, *job) for job in jobs]
         else:
-            solutions = solver._solve_terms(jobs, needs_potentials=needs_potentials, baseline=baseline)
+            solutions = solver._solve_terms(jobs, Wanted(*wanted), baseline)
     solutions = [
         own if costs is None else own._replace(stored=costs) for own, costs in zip(solutions, kept, strict=True)
     ]
@@ -178,8 +176,10 @@ def solve_terms(
 
 
 def _solve_all(specs: Sequence[Spec], counts: Sequence[int], operands: Sequence[Tensor]) -> Sequence[Tensor]:
-    needs_potentials = not specs[0].uniform and may_be_differentiated(operands[:2])
-    return solve_terms(specs[0], (specs[1:], counts, needs_potentials), *operands)
+    cross = term_of(specs[0], operands[: counts[0]])
+    in_weights = not cross.spec.uniform and may_be_differentiated([cross.a, cross.b])
+    in_cost = [may_be_differentiated([tensor]) for tensor in cross.tensors[:2]]
+    return solve_terms(specs[0], (specs[1:], counts, [in_weights, *in_cost]), *operands)
 
 
 UNREAD["solve"] = lambda plains, *arguments: tuple(_solve_all([spec_from_plain(own) for own in plains], *arguments))

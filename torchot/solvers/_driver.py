@@ -17,7 +17,7 @@ from torchot._backends.sharded import ShardedBackend
 from torchot._geometry.base import Geometry, Survey
 from torchot._geometry.sharded import ShardedGeometry
 from torchot._numerics import wide_dtype
-from torchot._problem import Solution, Term
+from torchot._problem import Solution, Term, Wanted
 from torchot._program.code import Program
 from torchot._sharp.light_points import settle_light_points
 from torchot._spec import Spec
@@ -71,11 +71,9 @@ class SemiDualSolver(Solver):
         return self, backend.sweeper(geometry, measures.a, measures.b, term.spec.penalties[0].kind)
 
     def _solve(self, term: Term, backend: Backend, geometry: Geometry) -> Solution:
-        return self._solve_terms([Job(term, backend, geometry)], needs_potentials=False)[0]
+        return self._solve_terms([Job(term, backend, geometry)], Wanted())[0]
 
-    def _solve_terms(
-        self, jobs: Sequence[Job], *, needs_potentials: bool, baseline: Tensor | None = None
-    ) -> list[Solution]:
+    def _solve_terms(self, jobs: Sequence[Job], wanted: Wanted, baseline: Tensor | None = None) -> list[Solution]:
         spec = jobs[0].term.spec
         max_iter = spec.max_iter or self._default_max_iter
         if not spec.entropic:
@@ -87,7 +85,7 @@ class SemiDualSolver(Solver):
             ascents = [self._ascend(job, watches, is_audited) for job in jobs[1:]]
             start = _start_from_self_term(ascents) if is_audited and ascents else None
             ascents.insert(0, self._ascend(jobs[0], watches, is_audited, start))
-            verdicts = verdicts_of(ascents, needs_potentials=needs_potentials, baseline=baseline)
+            verdicts = verdicts_of(ascents, wanted, baseline=baseline)
         return list(map(conclude, ascents, verdicts))
 
     def _ascend(self, job: Job, watches: ExitStack, is_audited: bool, self_potential: Tensor | None = None) -> Ascent:
@@ -253,12 +251,12 @@ def _start_from_self_term(selves: Sequence[Ascent]) -> Tensor:
 
 
 def verdicts_of(
-    ascents: Sequence[Ascent], *, needs_potentials: bool, baseline: Tensor | None = None, rounds: int = 0
+    ascents: Sequence[Ascent], wanted: Wanted, *, baseline: Tensor | None = None, rounds: int = 0
 ) -> list[Tensor]:
     """Which items of each term have converged. At the default tol, those that fail their audit are improved first."""
     spec = ascents[0].term.spec
     if spec.has_default_tol and not spec.quiet:
-        return refine(ascents, needs_potentials=needs_potentials, baseline=baseline, rounds=rounds)
+        return refine(ascents, wanted, baseline=baseline, rounds=rounds)
     return [ascent.state.converged.bool() for ascent in ascents]
 
 

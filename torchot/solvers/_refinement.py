@@ -20,6 +20,7 @@ from torchot._backends.select import select
 from torchot._geometry.sharded import ShardedGeometry
 from torchot._numerics import device_memory, has_float64, to_host, total
 from torchot._penalties import EXACT, LEAST_MASS
+from torchot._problem import Wanted
 from torchot.solvers._ascent import Ascent
 from torchot.solvers._correction import Marginal, corrected_potential
 from torchot.solvers._yardsticks import deviation, yardsticks_of
@@ -37,12 +38,16 @@ _MOST_CORRECTED_PAIRS = 4e9
 ROUND_ITER = 100
 # The rounds that are tried with a tighter tolerance alone.
 PLAIN_ROUNDS = 3
+# On a small side, a whole solve is quicker than the rounds of sweeps that a larger excess would take.
+_FAR_EXCESS = 30
 _MOST_ROUNDS = 20
 # The gradient in the weights is the potential. These limit its estimated error, and its change in the last round.
 _DRIFT_LIMIT = 0.01
 _CHANGE_LIMIT = 0.02
 # Rounding alone makes a cell that is cut off from the rest seem to drift by up to this many times reg.
 _IDLE_DRIFT = 2e-3
+# A smaller marginal error is within the rounding of float32 weights.
+_LEAST_IMBALANCE = 1e-7
 # Where a typical row has fewer partners than one over this, many points are all but cut off from the rest. Cells
 # cannot see how far off their potentials are, so the whole problem is solved. That is dear on a large side, so it is
 # done there only for sharper plans, or once the audit has seen a cell that is cut off.
@@ -52,25 +57,26 @@ _LARGE_SIDE = 512
 
 
 def refine(
-    ascents: Sequence[Ascent], *, needs_potentials: bool, baseline: Tensor | None = None, rounds: int = 0
+    ascents: Sequence[Ascent], wanted: Wanted, *, baseline: Tensor | None = None, rounds: int = 0
 ) -> list[Tensor]:
     """Takes one transport, or the terms of a divergence. Returns which items of each keep the promise.
 
     ``rounds`` have been taken already, on the short way.
     """
-    refinements = [_Refinement(ascent, needs_potentials, rounds) for ascent in ascents]
+    refinements = [_Refinement(ascent, wanted.weights, rounds) for ascent in ascents]
     # An item that is spoilt or has no mass carries NaN or infinity through the verdict, which then fails it.
     with np.errstate(all="ignore"):
         while True:
-            yardsticks = yardsticks_of(ascents, needs_potentials=needs_potentials, baseline=baseline)
+            yardsticks = yardsticks_of(ascents, wanted, baseline)
             have_moved = [own.advance(yardstick) for own, yardstick in zip(refinements, yardsticks, strict=True)]
             if not any(have_moved):
                 return [torch.as_tensor(own.has_passed, device=own.ascent.soft.device) for own in refinements]
 
 
 def _sizes(yardstick: Yardstick) -> np.ndarray:
-    """(batch, 3): what the errors of the value, and of the gradients in the points and weights, are measured by."""
-    return np.concatenate([yardstick.value, abs(yardstick.travel), yardstick.potentials + 0 * yardstick.value], 1)
+    """(batch, 4): what the errors of the value, and of the gradients in the points and weights, are measured by."""
+    sizes = yardstick.value, abs(yardstick.travel), yardstick.gradient, yardstick.potentials
+    return np.concatenate(np.broadcast_arrays(*sizes), 1)
 
 
 def _read(findings: Findings) -> Findings:
@@ -90,7 +96,8 @@ class _Refinement:
         error = ascent.standing().error
         self.has_passed = np.zeros(error.shape, bool)
         self.is_open = error >= 0  # neither passed nor given up
-        self.judged_sizes = np.zeros((len(error), 3))
+        self.has_gaps = np.zeros(error.shape, bool)
+        self.judged_sizes = np.zeros((len(error), 4))
         self.change = np.full(error.shape, 0.0 if ascent.term.spec.symmetric else math.inf)
         self.rounds = rounds
         self.corrections = 0
@@ -109,10 +116,12 @@ class _Refinement:
             yardstick = yardstick.of_items(items)
         own, tol = part.standing(), part.term.spec.tol
         meets_tol = (own.stage_reg <= own.reg) & (own.error + own.noise <= tol)
-        findings, excess = self._judge(part, yardstick, self.change[items], meets_tol)
+        findings, excess = self._judge(part, yardstick, items, meets_tol)
         passes = meets_tol & (excess <= 1)
         self.has_passed[items] = passes
         self.judged_sizes[items] = sizes[items]
+        # Sweeps that ran out short of tol were most likely waiting for a bridge, which the correction will hide.
+        self.has_gaps[items] |= ~meets_tol
         goes_on = ~passes & (own.n_iter < part.max_iter) & (own.error >= 0)
         if part.is_wide:  # rounding that hides the tolerance itself leaves nothing to try
             goes_on &= own.noise < tol / 2
@@ -134,22 +143,26 @@ class _Refinement:
         return True
 
     def _judge(
-        self, part: Ascent, yardstick: Yardstick, change: np.ndarray, meets_tol: np.ndarray
+        self, part: Ascent, yardstick: Yardstick, items: np.ndarray, meets_tol: np.ndarray
     ) -> tuple[Findings, np.ndarray]:
         """Tries ever dearer estimates until one passes."""
         own, geometry, spec = part.standing(), part.geometry, part.term.spec
+        change, had_gaps = self.change[items], self.has_gaps[items]
         is_judged = meets_tol
 
         def excess_of(findings: Findings) -> np.ndarray:
-            excess = verdict.excess(findings, yardstick, own.sweep_noise)
+            excess = verdict.excess(findings, yardstick, own.error, own.sweep_noise, had_gaps=had_gaps)
             if self.needs_potentials:
                 is_exact = (change == 0) & (not spec.symmetric)
                 drift = findings.drift - is_exact * _IDLE_DRIFT * own.reg
+                # However little mass has yet to cross a gap inside a cell, the potentials must open all of it.
+                drift = np.maximum(drift, findings.enclosure * (had_gaps & ~is_exact & (own.error > _LEAST_IMBALANCE)))
                 uncertainty = np.maximum(drift / _DRIFT_LIMIT, change / _CHANGE_LIMIT)
                 excess = np.maximum(excess, uncertainty / yardstick.potentials)
             return np.where(is_judged, np.fmin(excess, math.inf), 0)  # fmin turns NaN into infinity
 
         if spec.symmetric:
+            is_judged = meets_tol & ~np.isnan(yardstick.value)  # the term that holds the NaN will warn
             findings = verdict.of_symmetric_solve(own.error, yardstick)
             return findings, excess_of(findings)
         row_masses = part.row_masses()
@@ -168,6 +181,7 @@ class _Refinement:
             if (excess := np.minimum(excess, excess_of(findings))).max() <= 1:
                 return findings, excess
         findings = _read(audit(part.backend, geometry, evidence))
+        self.has_gaps[items] |= verdict.shows_gaps(findings, own.reg)
         return findings, np.minimum(excess, excess_of(findings))
 
     def _improve(self, part: Ascent, yardstick: Yardstick, findings: Findings, excess: np.ndarray) -> np.ndarray:
@@ -177,11 +191,15 @@ class _Refinement:
         excess = np.where(excess < math.inf, excess, 5)
         if self.needs_potentials:  # their change shows what was left only if the error falls severalfold
             excess = np.maximum(excess, 2)
+        if spec.symmetric:  # its sweeps gain a digit in two or three, which is cheaper than another round
+            excess = excess**2
         tol = verdict.tighter_tol(own.error, excess)
         is_short = own.error + own.noise > spec.tol
         tol = np.where(is_short, (spec.tol - part.rounding) / 2, tol)
-        lacks_bridge = is_short | verdict.lacks_bridge(findings, yardstick)
-        cells = 0 if spec.symmetric else self._choose_cells(part, yardstick, findings, bool(lacks_bridge.any()))
+        is_far = is_short | verdict.lacks_bridge(findings, yardstick)
+        if min(part.geometry.n, part.geometry.m) <= _SMALL_SIDE:
+            is_far = is_far | (excess > _FAR_EXCESS)
+        cells = 0 if spec.symmetric else self._choose_cells(part, yardstick, findings, is_far=bool(is_far.any()))
         if cells or verdict.is_too_noisy(own.sweep_noise, tol, yardstick).any():
             part.widen()
 
@@ -190,7 +208,9 @@ class _Refinement:
         if cells:
             # A flow below this could cross the whole spread without showing in the value.
             harmless = verdict.VALUE_LIMIT * yardstick.value / (10 * own.spread)
-            goal = 0 * tol if self.needs_potentials else np.minimum(tol / 30, harmless)
+            # A gradient that was mostly error will turn out smaller still, and Newton's last step is cheap.
+            needs_all = self.needs_potentials or (is_whole and np.any(yardstick.gradient < yardstick.blur / 100))
+            goal = 0 * tol if needs_all else np.minimum(tol / 30, harmless)
             g = _corrected(part, cells, _beside(part, goal))
             self.corrections += 1
             self.whole_solves += is_whole
@@ -206,8 +226,8 @@ class _Refinement:
         has_arrived = (part.standing().error <= tol) | (cells > 0)
         return np.where(has_arrived, change, math.inf)
 
-    def _choose_cells(self, part: Ascent, yardstick: Yardstick, findings: Findings, lacks_bridge: bool) -> int:
-        """How many cells the next correction has, or 0 for none."""
+    def _choose_cells(self, part: Ascent, yardstick: Yardstick, findings: Findings, *, is_far: bool) -> int:
+        """How many cells the next correction has, or 0 for none. If the goal ``is_far``, sweeps would not reach it."""
         geometry = part.geometry
         small, large = sorted((geometry.n, geometry.m))
         if part.backend.sum_error and small * large > _MOST_CORRECTED_PAIRS:
@@ -219,9 +239,10 @@ class _Refinement:
         if self.needs_potentials and may_solve_whole:
             has_loose_cells = findings.drift > yardstick.potentials
             sharp = np.where(has_loose_cells | (small <= _LARGE_SIDE), _SHARP_IF_SMALL, _SHARP_IF_LARGE)
-            if (findings.sharpness > sharp).any():
+            may_enclose_gaps = verdict.shows_gaps(findings, yardstick.reg) & (findings.enclosure > 0)
+            if ((findings.sharpness > sharp) | may_enclose_gaps).any():
                 return small
-        if not lacks_bridge and self.rounds < PLAIN_ROUNDS and not self.corrections:
+        if not is_far and self.rounds < PLAIN_ROUNDS and not self.corrections:
             return 0
         cells = _CELLS[min(self.corrections, len(_CELLS) - 1)]
         is_last = self.corrections >= len(_CELLS) or small <= max(_SMALL_SIDE, 4 * cells)

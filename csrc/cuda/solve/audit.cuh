@@ -35,7 +35,7 @@ struct Side : Marginal {
 // What is known of one item once its columns are split.
 struct Partition {
   double sharpness, travel;
-  double diameter;  // squared, in the units of the features
+  double diameter, radius;  // squared, in the units of the features
   Index count;
   int centres[kMostCells];
 };

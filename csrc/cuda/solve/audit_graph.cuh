@@ -123,6 +123,12 @@ TORCHOT_DEVICE double idle_shift(const AuditTask& task, Index item, int count, c
   return task.leak.at(item) == 0 ? moment / mass : 0;
 }
 
+TORCHOT_DEVICE double cell_width(const AuditTask& task, Index item) {
+  const double radius = task.partitions[item].radius / task.partitions[item].diameter;
+  if (!task.splits_points()) return radius > 0;
+  return radius * task.spread.at(item) > task.reach.at(item) ? minimum(4 * radius, 1.0) : 0;
+}
+
 // What the flows that are still missing would change.
 struct Unsettled {
   double density = 0, displacement = 0, value_gap = 0;
@@ -190,6 +196,7 @@ TORCHOT_DEVICE void write_findings(const AuditTask& task, Index item, int count,
   finding(4) = partition.travel;
   finding(5) = sqrt(drift / double(task.columns.size));
   finding(6) = thinning * partition.sharpness;
+  finding(7) = task.leak.at(item) == 0 ? cell_width(task, item) * spread : 0;
 }
 
 }  // namespace torchot::cuda::solve

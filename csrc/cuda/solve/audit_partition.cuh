@@ -132,6 +132,7 @@ TORCHOT_DEVICE void split_columns(const AuditTask& task, Index item) {
   int centre = heaviest.in_block().point;
   int count = 0;
   Real diameter = 0;
+  Real radius = 0;
   TORCHOT_ROLLED
   while (true) {
     Largest<Real> furthest;
@@ -153,11 +154,13 @@ TORCHOT_DEVICE void split_columns(const AuditTask& task, Index item) {
     if (count <= 2) diameter = Math<Real>::max(diameter, over_block<kThreads>(widest, Greatest()));
     furthest = furthest.in_block();
     centre = furthest.point;
+    radius = furthest.value;
     const bool is_fine_enough = count >= kFewestCells && !(furthest.value > reach * diameter);
     if (furthest.value == 0 || count == kMostCells || is_fine_enough) break;
   }
   if (thread_index() != 0) return;
   partition.count = count;
+  partition.radius = radius;
   partition.diameter = diameter > 0 ? diameter : 1;
 }
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,7 @@ from torchot._backends.cuda.backend import CudaBackend
 from torchot._backends.cuda.runtime import KernelFailure
 from torchot._backends.cuda.runtime.device import Trial
 from torchot._backends.cuda.solve.clouds import SolvedSide, SolvedTerm, StoredPlan, combine_terms, pull_clouds
-from torchot._direct.device.measures import restore
+from torchot._direct.device.measures import GRADIENT_NORM_ROW, WEIGHT_NORM_ROW, restore
 from torchot._direct.device.solve import DeviceSolve
 from torchot._direct.problem import CROSS, SELVES
 from torchot._geometry.base import Geometry
@@ -109,3 +110,39 @@ class Gradient(NamedTuple):
         gibbs = Gibbs(plan.u, plan.v, plan.u.new_full((geometry.batch, 1), self.reg))
         left, right = (x.new_ones(*x.shape[:2], 1) for x in geometry.tensors)
         return self.backend.pull_back(geometry, gibbs, left, right, 0, wanted)
+
+
+class MeasuredGradient:
+    """The value and the gradient of a solve as it stands. The audit needs the gradient's size, so both come early."""
+
+    value: Tensor
+    found: Sequence[Tensor | None]
+
+    def __init__(self, clouds: Sequence[Tensor], batch_shape: tuple[int, ...], trial: Trial) -> None:
+        self.clouds = clouds
+        self.batch_shape = batch_shape
+        self.trial = trial
+        self.ones = clouds[0].new_ones(())
+
+    def launch(self, solve: DeviceSolve) -> None:
+        """Finds them, and writes the norms into the solve's table."""
+        self.value, plans = value_of(solve, self.batch_shape)
+        gradient = Gradient.of(solve, [x.requires_grad for x in self.clouds], self.trial)
+        self.found = gradient.backward(self.ones, self.clouds, plans)
+        for side, own in enumerate(self.found):
+            if own is None:
+                continue
+            torch.linalg.vector_norm(own, dim=(1, 2), dtype=torch.float64, out=solve.table[GRADIENT_NORM_ROW + side])
+            if (weights := solve.measures[side].weights.normalised) is not None:
+                torch.linalg.vector_norm(weights, dim=1, out=solve.table[WEIGHT_NORM_ROW + side])
+
+    def squared_slope(self, solve: DeviceSolve) -> np.ndarray:
+        """As ``verdict.with_gradient`` takes it, from the first reading after a ``launch``."""
+        slopes = []
+        for side, (own, measure) in enumerate(zip(self.found, solve.measures, strict=True)):
+            if own is None:
+                continue
+            weights = measure.weights
+            norm = weights.shape[1] ** -0.5 if weights.normalised is None else solve.readings[WEIGHT_NORM_ROW + side]
+            slopes.append(solve.readings[GRADIENT_NORM_ROW + side] / (norm * weights.read_mass(solve.readings)))
+        return np.min(slopes, 0) ** 2

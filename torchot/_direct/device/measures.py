@@ -15,9 +15,12 @@ from torchot._geometry.cells import morton_order
 from torchot._geometry.metrics import Metric
 from torchot._numerics import pick
 
-# The table begins with these rows: the spread of the costs, and the masses of the two sides.
+# The table begins with these rows: the spread of the costs, and then for both sides their masses, the norms of their
+# normalised weights, and the norms of their gradients.
 SPREAD_ROW = 0
-SURVEY_ROWS = 3
+WEIGHT_NORM_ROW = 3
+GRADIENT_NORM_ROW = 5
+SURVEY_ROWS = 7
 _LEAST_MASS = 1e-8
 
 

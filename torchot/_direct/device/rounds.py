@@ -12,6 +12,7 @@ from torchot._audit.route import is_worth_sampling
 from torchot._backends.base import COMPENSATED_EPS, COMPENSATED_ROUNDING
 from torchot._backends.cuda.solve.arguments import Source
 from torchot._backends.cuda.solve.audit import Plan, can_audit
+from torchot._direct.device.gradient import MeasuredGradient
 from torchot._direct.device.solve import DeviceSolve
 from torchot._direct.device.term import DeviceTerm, upload
 from torchot.solvers._refinement import PLAIN_ROUNDS, ROUND_ITER
@@ -25,18 +26,21 @@ class _Failure(NamedTuple):
     is_noisy: bool
 
 
-def passes_audit(solve: DeviceSolve) -> bool:
+def passes_audit(solve: DeviceSolve, gradient: MeasuredGradient | None) -> bool:
     """Whether every item of every term keeps the promise of the default tol, now or after a few more sweeps."""
     while all(term.meets_tol() for term in solve.terms):
-        yardstick = _yardstick(solve)
+        if gradient is not None and not solve.is_small:
+            gradient.launch(solve)
+            solve.read()
+        yardstick = _yardstick(solve, gradient)
         failures = {}
         for term in solve.terms:
-            if (yardstick.value >= term.judged_value / 2).all():
+            if not yardstick.has_shrunk_since(term.passed_by).any():
                 continue
             findings, excess = _judge(solve, term, yardstick)
             fails = ~(excess <= 1)
             if not fails.any():
-                term.judged_value = yardstick.value
+                term.passed_by = yardstick
                 continue
             if findings is None or solve.rounds == PLAIN_ROUNDS:
                 return False
@@ -83,16 +87,17 @@ def _tighten(term: DeviceTerm, fails: np.ndarray, tol: np.ndarray) -> None:
     term.go_on(repeats=~fails, most_cooling=1, max_iter=upload(max_iter, device), tol=upload(tol, device))
 
 
-def _yardstick(solve: DeviceSolve) -> verdict.Yardstick:
+def _yardstick(solve: DeviceSolve, gradient: MeasuredGradient | None) -> verdict.Yardstick:
     cross, *selves = solve.terms
-    if not selves:
-        return verdict.yardstick_of_transport(solve.form, cross.value() / cross.mass, solve.reg, cross.noise)
-    divergence = (cross.value() - (selves[0].value() + selves[1].value()) / 2) / cross.mass
-    input_eps = torch.finfo(solve.geometry.dtype).eps
-    wide_noise = cross.noise * torch.finfo(torch.float64).eps / cross.eps
-    return verdict.yardstick_of_divergence(
-        divergence, solve.reg, solve.spread, input_eps=input_eps, wide_noise=wide_noise
-    )
+    rounding = verdict.rounding_of(solve.geometry.dtype, cross.noise, cross.eps)
+    if selves:
+        divergence = (cross.value() - (selves[0].value() + selves[1].value()) / 2) / cross.mass
+        yardstick = verdict.yardstick_of_divergence(divergence, solve.reg, solve.spread, rounding)
+    else:
+        yardstick = verdict.yardstick_of_transport(solve.form, cross.value() / cross.mass, solve.reg, cross.noise)
+    if gradient is None:
+        return yardstick
+    return verdict.with_gradient(yardstick, gradient.squared_slope(solve), solve.geometry, solve.spread, rounding)
 
 
 def _judge(solve: DeviceSolve, term: DeviceTerm, yardstick: verdict.Yardstick) -> tuple[Findings | None, np.ndarray]:
@@ -100,9 +105,9 @@ def _judge(solve: DeviceSolve, term: DeviceTerm, yardstick: verdict.Yardstick) -
     geometry, error = term.geometry, term.state.error
     if term.method.spec.symmetric:
         findings = verdict.of_symmetric_solve(error, yardstick)
-        return findings, verdict.excess(findings, yardstick, term.noise)
+        return findings, verdict.excess(findings, yardstick, error, term.noise)
     findings = verdict.worst_case(error + term.noise, yardstick, solve.spread, geometry.n, geometry.m)
-    excess = verdict.excess(findings, yardstick, term.noise)
+    excess = verdict.excess(findings, yardstick, error, term.noise)
     if (excess <= 1).all():
         return findings, excess
 
@@ -117,7 +122,7 @@ def _judge(solve: DeviceSolve, term: DeviceTerm, yardstick: verdict.Yardstick) -
         audits.append(audit_on_device)
     for audit in audits:
         findings = Findings(*audit(term.backend, geometry, plan, numbers).cpu().numpy())
-        excess = np.fmin(excess, verdict.excess(findings, yardstick, term.noise))
+        excess = np.fmin(excess, verdict.excess(findings, yardstick, error, term.noise))
         if (excess <= 1).all():
             break
     return findings if can_audit(geometry) else None, excess

@@ -14,18 +14,18 @@ from torchot._backends.cuda.runtime import KernelFailure
 from torchot._backends.cuda.solve.run import can_run
 from torchot._backends.cuda.solve.small import LARGEST_SIDE
 from torchot._data import Argument, common_dtype
-from torchot._direct.device.gradient import Gradient, value_of
+from torchot._direct.device.gradient import Gradient, MeasuredGradient, value_of
 from torchot._direct.device.measures import Weights
 from torchot._direct.device.rounds import passes_audit
 from torchot._direct.device.solve import DeviceSolve
 from torchot._direct.device.trial import trial_of_loss
 from torchot._direct.problem import are_plain_weights, general_value, is_sound_reg, problem_of, resolve
 from torchot._direct.terms import Method
-from torchot._direct.value import with_gradient
+from torchot._direct.value import with_gradient, with_known_gradient
 from torchot._geometry.clouds import Clouds
 from torchot._numerics import memory_budget, no_autocast
 from torchot._options import Options
-from torchot._problem import Layout, Problem, Solution
+from torchot._problem import Layout, Problem, Solution, Wanted
 from torchot._result import OTResult
 from torchot.solvers._driver import conclude, verdicts_of
 
@@ -92,10 +92,15 @@ def solve_with(
     spec = methods[0].spec
     layout = Layout(tuple(given[0].shape[:-2]), given[0].dtype)
     clouds = [x if x.ndim == 3 else x.unsqueeze(0) for x in given]
+    wanted = [x.requires_grad for x in clouds]
     trial = trial_of_loss(backend, form, methods, clouds, debias=debias)
     with torch.no_grad(), no_autocast(clouds[0].device), np.errstate(all="ignore"), backend.device.checked_by(trial):
         solve = DeviceSolve(backend, form, methods, clouds, weights, reg, debias=debias)
         describe = partial(_problem, methods, [measure.weights for measure in solve.measures], reg, layout)
+        measured = None
+        if any(wanted) and spec.has_default_tol:
+            measured = MeasuredGradient(clouds, layout.batch_shape, trial)
+            solve.before_read = measured.launch
         solve.begin()
         if spec.tol == 0 and spec.check:
             solve.read()
@@ -103,18 +108,21 @@ def solve_with(
             return None
         if spec.tol > 0:
             solve.widen_where_noisy()
-        if spec.tol == 0 or _has_converged(solve):
+        if spec.tol == 0 or _has_converged(solve, measured):
             problem = None
-            value, plans = value_of(solve, layout.batch_shape)
+            value, plans = value_of(solve, layout.batch_shape) if measured is None else (measured.value, [])
         else:
             problem = describe(debias, clouds)
             ascents = [own.ascent(term) for own, term in zip(solve.terms, problem.terms, strict=True)]
-            solutions = list(map(conclude, ascents, verdicts_of(ascents, needs_potentials=False, rounds=solve.rounds)))
+            verdicts = verdicts_of(ascents, Wanted(rows=wanted[0], columns=wanted[1]), rounds=solve.rounds)
+            solutions = list(map(conclude, ascents, verdicts))
     if problem is not None:
         return OTResult(problem, solutions)
 
-    if any(wanted := [x.requires_grad for x in clouds]):
-        general = partial(general_value, partial(describe, debias))
+    general = partial(general_value, partial(describe, debias))
+    if measured is not None:
+        value = with_known_gradient(value, measured.found, general, clouds)
+    elif any(wanted):
         value = with_gradient(value, Gradient.of(solve, wanted, trial).backward, plans, general, clouds)
     cross = solve.terms[0]
 
@@ -129,8 +137,10 @@ def solve_with(
     return OTResult._deferred(value, layout, clouds[0], assemble, None)
 
 
-def _has_converged(solve: DeviceSolve) -> bool:
-    return passes_audit(solve) if solve.spec.has_default_tol else all(term.meets_tol() for term in solve.terms)
+def _has_converged(solve: DeviceSolve, gradient: MeasuredGradient | None) -> bool:
+    if solve.spec.has_default_tol:
+        return passes_audit(solve, gradient)
+    return all(term.meets_tol() for term in solve.terms)
 
 
 def _problem(

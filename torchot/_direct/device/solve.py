@@ -1,7 +1,7 @@
 """Runs the terms of a value together: in one launch if they are small, and else with each look shared by all."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 
 import numpy as np
@@ -42,6 +42,7 @@ class DeviceSolve:
         table: the scalars of the survey and of all the terms, (rows, batch).
         readings: the host's last copy of it.
         rounds: how often terms have gone on after failing their audit.
+        before_read: launches that follow each run of a small problem, whose results the same read then brings.
     """
 
     readings: np.ndarray
@@ -79,6 +80,7 @@ class DeviceSolve:
             machine = Machine(self.device, method.program, geometry, self.table, first_row)
             self.terms.append(DeviceTerm(method, backend, geometry, machine, measures, reg))
         self.rounds = 0
+        self.before_read: Callable[[DeviceSolve], None] | None = None
         self._runs: dict[DeviceTerm, LargeRun] = {}
 
     @property
@@ -165,6 +167,8 @@ class DeviceSolve:
             ]
             turns = min(MOST_ITERATIONS, iterations - done)
             solve_small(self.device, launched, turns, compensates=terms[0].compensates, is_chained=is_chained)
+            if self.before_read is not None:
+                self.before_read(self)
             if not self._still_running(terms):
                 break
 

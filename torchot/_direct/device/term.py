@@ -1,12 +1,12 @@
 """One term of a value, with its registers on the device and the host's last reading of them."""
 
-import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchot._audit.verdict import Yardstick
 from torchot._backends.base import COMPENSATED_ROUNDING
 from torchot._backends.cuda.backend import CudaBackend
 from torchot._backends.cuda.solve.arguments import Address, Source, address_in
@@ -32,7 +32,7 @@ class DeviceTerm:
     """``registers`` numbers the fields of the state, and ``state`` has the scalars among them as last read.
 
     ``givens`` are those of the latest run, and ``sweeping_backend`` is ``backend`` or its compensated variant.
-    ``judged_value`` is the yardstick's when the term last passed its audit. The rest is as in ``Ascent``.
+    ``passed_by`` is the yardstick of the audit that it has passed, if it has. The rest is as in ``Ascent``.
     """
 
     state: Any
@@ -61,7 +61,7 @@ class DeviceTerm:
         self.survey = Survey(None)
         self.rounding = 0.0
         self.has_widened = False
-        self.judged_value: Any = math.inf
+        self.passed_by: Yardstick | None = None
         self.asked_tol: Any = method.spec.tol  # of the latest run, on the host
 
     @property
@@ -118,7 +118,7 @@ class DeviceTerm:
         start = {"g": self.address("g"), "warm_reg": self.address("reg"), "n_iter": n_iter}
         rounding = self.rounding + self.compensates * COMPENSATED_ROUNDING
         self.givens = self.givens._replace(rounding=rounding, **start, **changes)
-        self.judged_value = math.inf
+        self.passed_by = None
 
     def ascent(self, term: Term) -> Ascent:
         """The same progress in the general way's form, for the caller's own ``term``."""

@@ -1,0 +1,82 @@
+"""Gradients stay right to the last step of training, on every route that a loss can take."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+
+import torchot
+from tests.accuracy.judge import find_faults
+from tests.accuracy.problems import Problem
+from tests.accuracy.training import draw_loop, judge_loop
+from tests.accuracy.truth import find_truth
+from tests.standin import simulated_gpu
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_steps_of_a_training_loop_use_the_true_gradient(seed):
+    loop = draw_loop(seed, has_real_data=False)
+    verdicts = {step: str(verdict) for step, verdict in judge_loop(loop, (10, 30, 60)) if verdict.status != "right"}
+    assert not verdicts, str(loop)
+
+
+@cache
+def near_a_local_minimum(metric="sqeuclidean", debias=True, steps=25):
+    """With fewer points than its target, a cloud comes to rest where the loss is still large."""
+    generator = torch.Generator().manual_seed(0)
+    x, y = (torch.randn(size, 6, generator=generator, dtype=torch.float64) for size in (30, 43))
+    if metric == "cosine":
+        x = torch.nn.functional.normalize(x, dim=1)
+    reg, rate = (0.01, 0.8) if metric == "cosine" else (0.1, 0.4)
+    for _ in range(steps):
+        value = torchot.solve_sample(
+            x.requires_grad_(), y, None, None, metric, reg, debias=debias, tol=1e-9, method="newton"
+        )
+        x = x.detach() - rate * len(x) * torch.autograd.grad(value.value, x)[0]
+    a, b = (np.full(len(points), 1 / len(points)) for points in (x, y))
+    x, y = (points.float().double().numpy() for points in (x, y))
+    problem = Problem(0, "blobs", "solve_sample", "float32", a, b, reg, "uniform", x, y, metric=metric, debias=debias)
+    return problem, find_truth(problem)
+
+
+def assert_true_gradient(problem, truth, value_of):
+    x, y = (torch.tensor(points, dtype=torch.float32) for points in (problem.x, problem.y))
+    value_of(x.requires_grad_(), y).backward()
+    assert not find_faults(problem, truth, {"grad_x": x.grad.double().numpy(force=True)})
+
+
+ROUTES = {
+    "short": lambda x, y, **options: torchot.solve_sample(x, y, **options).value,
+    "second cloud": lambda x, y, **options: torchot.solve_sample(y, x, **options).value,
+    "dense": lambda x, y, **options: torchot.solve_sample(x, y, backend="dense", **options).value,
+    "batch": lambda x, y, **options: torchot.solve_sample(torch.stack([x.detach() + 1, x]), y, **options).value[1],
+    "lists": lambda x, y, **options: torchot.solve_sample([torch.cat([y, y]), x], [y[:9], y], **options).value[1],
+    "pairwise": lambda x, y, **options: torchot.pairwise([x], [y, 2 * y], **options)[0, 0],
+    "vmap": lambda x, y, **options: torch.vmap(lambda own: torchot.solve_sample(own, y, **options).value)(x[None])[0],
+}
+
+
+@pytest.mark.parametrize("debias", [True, False])
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_gradient_far_smaller_than_the_loss_is_right(route, debias):
+    problem, truth = near_a_local_minimum(debias=debias)
+    assert np.square(truth.outputs["grad_x"]).sum() * len(problem.x) < 1e-4 * truth.outputs["value"]
+    assert_true_gradient(problem, truth, lambda x, y: ROUTES[route](x, y, reg=problem.reg, debias=debias))
+
+
+def test_on_a_sphere_only_the_tangent_part_of_a_gradient_counts():
+    problem, truth = near_a_local_minimum("cosine", steps=60)
+    assert_true_gradient(problem, truth, torchot.nn.OTLoss(problem.reg, "cosine"))
+
+
+def test_a_metric_function_is_solved_for_a_gradient_well_below_its_loss():
+    problem, truth = near_a_local_minimum(steps=8)
+    assert_true_gradient(problem, truth, torchot.nn.OTLoss(problem.reg, lambda x, y: (x[:, None] - y).square().sum(2)))
+
+
+@pytest.mark.parametrize("steps", [8, 25])
+def test_a_small_gradient_is_right_on_a_gpu(steps):
+    problem, truth = near_a_local_minimum(steps=steps)
+    with simulated_gpu():
+        assert_true_gradient(problem, truth, torchot.nn.OTLoss(problem.reg))

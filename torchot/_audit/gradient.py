@@ -1,0 +1,64 @@
+"""Measures how large a value's gradient in the points is, on a few of them.
+
+The value cannot tell. Training drives the gradient to zero, while the value may stay where it is: at a local minimum,
+between clouds of different sizes, or along the directions that the blur makes flat.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchot._backends.base import Gibbs
+from torchot._backends.select import select
+from torchot._geometry.base import Geometry
+from torchot._geometry.clouds import CloudGeometry
+from torchot._numerics import pick, total
+
+_SAMPLE_POINTS = 24
+
+
+class PulledPlan(NamedTuple):
+    """A plan whose rows are the cloud in question. Its gradient counts ``sign`` times."""
+
+    geometry: Geometry
+    gibbs: Gibbs
+    sign: int
+
+
+def squared_slope(backend_name: str, plans: Sequence[PulledPlan], weights: Tensor) -> Tensor:
+    """An estimate of Σ‖gradientᵢ‖² / Σ weightsᵢ², (batch, 1), that is seldom too large."""
+    rows = _draw_rows(weights)
+    slopes = sum(plan.sign * _slopes(backend_name, plan, rows, pick(weights, rows)) for plan in plans)
+    geometry = plans[0].geometry
+    assert isinstance(slopes, Tensor) and isinstance(geometry, CloudGeometry)
+    if geometry.metric.radius is not None:  # the caller's points get only the part that is tangent to the sphere
+        normals = pick(geometry.x, rows) / geometry.metric.radius
+        slopes = slopes - normals * (normals * slopes).sum(2, keepdim=True)
+    squares = slopes.to(weights.dtype).square().sum(2)
+    if weights.shape[1] <= _SAMPLE_POINTS:
+        return squares.mean(1, keepdim=True)
+    # One point may hold nearly all of the gradient, and would stand for many if it happened to be drawn.
+    return (total(squares) - squares.amax(1, keepdim=True)) / (_SAMPLE_POINTS - 1)
+
+
+def _draw_rows(weights: Tensor) -> Tensor:
+    """Evenly spaced quantiles of the squared weights, which are the points' shares in the gradient's norm."""
+    count = min(weights.shape[1], _SAMPLE_POINTS)
+    levels = weights.square().cumsum(1)
+    quantiles = torch.linspace(0.5 / count, 1 - 0.5 / count, count, dtype=weights.dtype, device=weights.device)
+    return torch.searchsorted(levels, quantiles * levels[:, -1:]).clamp_max_(weights.shape[1] - 1)
+
+
+def _slopes(backend_name: str, plan: PulledPlan, rows: Tensor, weights: Tensor) -> Tensor:
+    """The gradient in each of these rows over its weight."""
+    geometry, (u, v, reg), _ = plan
+    x, y = geometry.tensors
+    sample = geometry.form.bind([pick(x, rows), y], None if geometry.stored is None else pick(geometry.stored, rows))
+    gibbs = Gibbs(pick(u, rows) - reg * weights.log(), v, reg)
+    left, right = (points.new_ones(*points.shape[:2], 1) for points in sample.tensors)
+    backend = select("dense" if backend_name == "dense" else "auto", sample)
+    slopes = backend.pull_back(sample, gibbs, left, right, 0, (True, False))[0]
+    assert slopes is not None
+    return slopes
