@@ -88,7 +88,7 @@ def test_far_clusters_are_handed_to_the_general_way_as_they_stand():
     weights = torch.full((61,), 0.4998 / 31)
     weights[:30] = 0.5002 / 30
     found, counts = on_device(x, y, None, weights, reg=0.01)
-    assert "survey_clouds" in counts.launches and "combine_terms" not in counts.launches
+    assert "survey_clouds" in counts.launches and "linalg_cholesky_ex" in counts.operations
     assert_promise(found, truth(x, y, None, weights, reg=0.01))
 
 

@@ -43,6 +43,15 @@ def squared_slope(backend_name: str, plans: Sequence[PulledPlan], weights: Tenso
     return (total(squares) - squares.amax(1, keepdim=True)) / (_SAMPLE_POINTS - 1)
 
 
+def variance_of_map(backend_name: str, plan: PulledPlan, weights: Tensor) -> Tensor:
+    """An estimate of how widely the images of the rows spread, (batch, 1), under the squared distance."""
+    rows = _draw_rows(weights)
+    images = pick(plan.geometry.tensors[0], rows) - _slopes(backend_name, plan, rows, pick(weights, rows)) / 2
+    # A median takes no notice of an outlier that happens to be drawn.
+    offsets = images - images.median(1, keepdim=True).values
+    return offsets.square().sum(2).median(1, keepdim=True).values.to(weights.dtype)
+
+
 def _draw_rows(weights: Tensor) -> Tensor:
     """Evenly spaced quantiles of the squared weights, which are the points' shares in the gradient's norm."""
     count = min(weights.shape[1], _SAMPLE_POINTS)

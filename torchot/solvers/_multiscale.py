@@ -39,10 +39,14 @@ def coarse_start(
     if (coarse := geometry.coarsened(a, b, term.reg)) is None:
         return None
     max_iter = _GPU_SYMMETRIC_ITER if spec.symmetric and is_on_gpu else _COARSE_ITER
-    # What is unbalanced on the coarse level stays so on the fine one, so it is solved as tightly.
+    # What is unbalanced on the coarse level stays so on the fine one, so it is solved as tightly. The audit will also
+    # ask for the slow flows to outlying points, which are far cheaper to settle here, unless each sweep is a launch.
+    tightening = 1 / 3
+    if spec.has_default_tol and not (spec.symmetric or is_on_gpu):
+        tightening = min(tightening, 2 * coarse.geometry.n * coarse.geometry.m / (geometry.n * geometry.m))
     own = replace(
         spec, form=coarse.geometry.form, backend="dense" if spec.backend == "dense" else "auto", reg_type="KL",
-        tol=max(spec.tol / 3, 1e-5), max_iter=max_iter, uniform=False, verbose=False, callback=None,
+        tol=max(spec.tol * tightening, 1e-5), max_iter=max_iter, uniform=False, verbose=False, callback=None,
     )  # fmt: skip
     found = solve(Term(own, coarse.a, coarse.b, coarse.reg, term.start, coarse.geometry.tensors), coarse.geometry)
     bridge = select(own.backend, coarse.bridge)

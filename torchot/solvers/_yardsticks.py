@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from torchot._audit import verdict
-from torchot._audit.gradient import PulledPlan, squared_slope
+from torchot._audit.gradient import PulledPlan, squared_slope, variance_of_map
 from torchot._audit.verdict import Rounding, Yardstick
 from torchot._backends.base import Gibbs
 from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import CloudGeometry
+from torchot._geometry.metrics import Kind
 from torchot._geometry.sharded import ShardedGeometry
 from torchot._numerics import to_host, total
 from torchot._penalties import LEAST_MASS
@@ -28,6 +29,8 @@ from torchot.solvers._ascent import Ascent
 _LEAST_VARIATION = 0.3
 # A shift d of a uniform measure on a line of length L gives the potential a variance of d²·L² / 3.
 _SLOPE_FACTOR = 3
+# From this size on, a needless sweep costs far more than a look at the maps of a few points.
+_MANY_PAIRS = 1 << 26
 # Below this many times reg, a divergence needs more of its self terms than they give when solved by themselves. So a
 # caller that brings a baseline solves such items again, with all their terms together.
 NEAR_COPY = 0.05
@@ -56,9 +59,26 @@ def _of_transport(ascent: Ascent, needs_potentials: bool) -> Yardstick:
         mass = mass * np.maximum(to_host(total(ascent.row_masses())), LEAST_MASS)
     form = getattr(term.spec.form, "inner", term.spec.form)
     yardstick = verdict.yardstick_of_transport(form, value / mass, own.reg, own.sweep_noise)
+    if ascent.geometry.n * ascent.geometry.m >= _MANY_PAIRS and term.spec.uniform and term.spec.balanced:
+        yardstick = _with_spread_of_maps(yardstick, ascent)
     if not needs_potentials:
         return yardstick
     return yardstick._replace(potentials=np.maximum(_variation(ascent, *ascent.potentials()), 1e-3 * own.reg))
+
+
+def _with_spread_of_maps(yardstick: Yardstick, ascent: Ascent) -> Yardstick:
+    """Between clouds that are alike, a map varies far more than its points travel, and may be judged by that."""
+    geometry, term = ascent.geometry, ascent.term
+    if (
+        not (isinstance(geometry, CloudGeometry) and geometry.metric.kind == Kind.SQEUCLIDEAN)
+        or ascent.backend.sum_error
+    ):
+        return yardstick
+    gibbs = ascent.gibbs()
+    of_rows = variance_of_map(term.spec.backend, PulledPlan(geometry, gibbs, 1), term.a)
+    of_columns = variance_of_map(term.spec.backend, PulledPlan(geometry.transposed(), gibbs.transposed(), 1), term.b)
+    variance = to_host(torch.minimum(of_rows, of_columns))
+    return yardstick._replace(travel=np.where(variance > yardstick.value / 4, variance, yardstick.travel))
 
 
 def _of_divergence(ascents: Sequence[Ascent], needs_potentials: bool) -> Yardstick:
