@@ -24,7 +24,7 @@ def memory_budget(device: torch.device = _HOST) -> int:
     """
     setting = os.environ.get("TORCHOT_MEMORY_MB", "")
     if not setting:
-        memory = _accelerator_memory(device)
+        memory = None if device is _HOST else _accelerator_memory(device)
         return _HOST_BUDGET if memory is None else memory // _BUDGETS_PER_DEVICE
     if not setting.isdecimal():
         raise ValueError(f"TORCHOT_MEMORY_MB must be a whole number of mebibytes, got {setting!r}")

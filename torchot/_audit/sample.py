@@ -60,7 +60,8 @@ def _sample_geometry(geometry: Geometry, rows: Tensor, columns: Tensor) -> Geome
         return Clouds(NAMED_METRICS["sqeuclidean"]).bind(points)
     stored = None
     if geometry.stored is not None:
-        stored = pick(geometry.stored, rows).gather(2, columns[:, None].expand(-1, SAMPLE_POINTS, -1))
+        items = torch.arange(geometry.batch, device=rows.device)
+        stored = geometry.stored[items[:, None, None], rows[..., None], columns[:, None]]
     if not (points := list(points_of(geometry))):
         assert stored is not None
         return MatrixGeometry(stored)

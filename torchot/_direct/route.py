@@ -85,8 +85,7 @@ def solve_directly(
         outcomes = None if outcome is None else [outcome]
     if outcomes is None:
         return None
-    shares = shares_of(outcomes, len(tensors))
-    cross = shares[0].outcome
+    cross = outcomes[0]
 
     def describe(debias: bool, tensors: Sequence[Tensor]) -> Problem:
         weights = [from_numpy(measure.weights) for measure in measures]
@@ -99,14 +98,14 @@ def solve_directly(
     if tracked and cross.pull is None:
         problem, solution = assemble()
         return OTResult(problem, [solution])
-    number = sum(share.factor * share.outcome.value for share in shares)
+    number = cross.value - (outcomes[1].value + outcomes[2].value) / 2 if debias else cross.value
     if debias and methods[0].spec.has_default_tol and is_negative_by_rounding(number, cross.value, dtype):
         number = 0.0
     value = from_numpy(np.array(number, KINDS[dtype]))
     if tracked:
         general = partial(general_value, partial(describe, debias))
         if gradient is None:
-            value = attach_gradient(value, form, shares, general, tensors)
+            value = attach_gradient(value, form, shares_of(outcomes, len(tensors)), general, tensors)
         else:
             value = with_known_gradient(value, gradient.found, general, tensors)
     return OTResult._deferred(value, _LAYOUTS[dtype], tensors[0], assemble, None if tracked else cross.plan)
@@ -124,4 +123,4 @@ def _measure(backend: CpuBackend, given: Any, size: int) -> Measure | None:
         return None
     weights = np.empty((1, size))
     mass = backend.module.copy_weights(given.data_ptr(), given.dtype == torch.float64, size, given.stride(0), weights)
-    return Measure(weights, weights / mass, mass) if 1e-8 < mass < 1e8 else None
+    return Measure(weights, weights if mass == 1 else weights / mass, mass) if 1e-8 < mass < 1e8 else None
