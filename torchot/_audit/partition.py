@@ -118,8 +118,8 @@ def split(features: Tensor, weights: Tensor, fewest: int, most: int, reach: Tens
         if len(centres) <= 2:  # the second centre is an extreme point, so the furthest from it is a diameter away
             diameter = torch.maximum(diameter, (distances * counts).amax(1, keepdim=True))
         furthest, centre = (gaps * counts).max(1, keepdim=True)
-        radius = torch.where(is_growing, furthest, radius)
-        if len(centres) >= fewest:
+        if len(centres) >= min(fewest, features.shape[2]):
+            radius = torch.where(is_growing, furthest, radius)
             is_growing = is_growing & (radius > reach * diameter)
             if not is_growing.any():
                 break

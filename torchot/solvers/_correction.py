@@ -16,11 +16,13 @@ from torch import Tensor
 
 from torchot._audit.partition import Cells, column_features, split
 from torchot._backends.base import Backend
+from torchot._backends.select import host_kernels
 from torchot._geometry.base import Geometry
 from torchot._geometry.grid import GridGeometry
 from torchot._geometry.sharded import ShardedGeometry
 from torchot._numerics import in_float64, matmul, total, weighted
 from torchot._penalties import EXACT, Penalty
+from torchot.solvers._networks import Networks, Settings
 
 _COOLING = 0.25
 # Groups that exchange no mass keep an arbitrary part of the shifts that a hot stage gave them, which costs their
@@ -39,6 +41,9 @@ _REACH = 30
 _SHORT_STEP = 0.3
 _STAGE_ERROR = 1e-5
 _MOST_BACKTRACKS = 8
+_BRIDGE_ENDS = 8
+# The simplex's time grows faster with the rows than the annealing's does.
+_MOST_SIMPLEX_ROWS = 10_000
 # Products of smaller entries would be denormal, which is a hundred times slower, and they change no sum.
 _LEAST_EXPONENT = {torch.float64: -150.0, torch.float32: -25.0}
 
@@ -59,15 +64,34 @@ def corrected_potential(
     spread: Tensor,
     cells: int,
     tol: Tensor,
+    strain: Tensor | None = None,
 ) -> Tensor:
-    """The columns' potential, once the smaller side is optimal to ``tol`` over the shifts of that many cells."""
+    """The columns' potential, once one side is optimal to ``tol`` over the shifts of that many cells.
+
+    A bridge is only as strong as the few points at its ends, so shifting whole cells mends a part of it each time. The
+    columns with the largest ``strain``, if that is known, are taken for such ends, and get cells of their own.
+    """
     rows, columns = sides
+    if strain is not None and cells < min(geometry.n, geometry.m):
+        return _CellProblem(backend, geometry, rows, columns, reg, spread, cells, strain).solve(tol)
     if geometry.m <= geometry.n:
         return _CellProblem(backend, geometry, rows, columns, reg, spread, cells).solve(tol)
     transposed = geometry.transposed()
     f = _CellProblem(backend, transposed, columns, rows, reg, spread, cells).solve(tol)
     soft = backend.softmin(transposed, f + reg * rows.weights.log(), reg)
     return columns.penalty.potential(columns.penalty.limit(soft, columns.weights, reg), columns.weights, reg)
+
+
+def _partition(features: Tensor, weights: Tensor, count: int, strain: Tensor | None) -> Cells:
+    cells = split(features, weights, count, count)
+    if strain is None:
+        return cells
+    ends = strain.topk(min(_BRIDGE_ENDS, count)).indices
+    own_labels = torch.arange(cells.size, cells.size + ends.shape[1], device=ends.device).expand_as(ends)
+    centres = features.gather(2, ends[:, None].expand(-1, features.shape[1], -1)).to(cells.centres)
+    return cells._replace(
+        labels=cells.labels.scatter(1, ends, own_labels), centres=torch.cat([cells.centres, centres], 2)
+    )
 
 
 def _cell_softmins(backend: Backend, geometry: Geometry, cells: Cells, v: Tensor, reg: Tensor) -> Tensor:
@@ -110,6 +134,7 @@ class _CellProblem:
         reg: Tensor,
         spread: Tensor,
         cells: int,
+        strain: Tensor | None = None,
     ) -> None:
         self.rows = rows
         self.columns = columns._replace(potential=torch.where(columns.weights > 0, columns.potential, 0))
@@ -122,7 +147,8 @@ class _CellProblem:
             self.weights = columns.weights
             self.costs = (backend.costs(geometry) if geometry.stored is None else geometry.stored) - g[:, None]
         else:
-            self.cells = split(column_features(backend, geometry, spread), columns.weights, cells, cells)
+            features = column_features(backend, geometry, spread)
+            self.cells = _partition(features, columns.weights, cells, strain)
             self.weights = self.cells.sums(columns.weights)
             softmins = _cell_softmins(backend, geometry, self.cells, g + reg * columns.weights.log(), reg)
             self.costs = softmins.add_((reg * torch.where(self.weights > 0, self.weights, 1).log())[:, None])
@@ -135,10 +161,13 @@ class _CellProblem:
         return self.columns.potential + (shifts if self.cells is None else shifts.gather(1, self.cells.labels))
 
     def solve(self, tol: Tensor) -> Tensor:
-        """Tries the true reg first. Where a bridge is missing, it anneals from a temperature at which none is."""
+        """Tries the true reg first. Where a bridge is missing, it starts from the unregularised optimum or anneals."""
         start = self._evaluate(torch.zeros_like(self.weights), self.reg)
         everything = torch.ones_like(self.reg, dtype=torch.bool)
         point, is_left = self._climb(start, self.reg, tol, everything, _WARM_STEPS, stops_at_gaps=True)
+        if is_left.any() and (exact := self._unregularised_shifts()) is not None:
+            bridged = self._evaluate(torch.where(is_left, exact, point.shifts), self.reg)
+            point, is_left = self._climb(bridged, self.reg, tol, is_left, _STAGE_STEPS)
         whole = torch.maximum(_COOLING * self.spread, self.reg)
         for hottest in (torch.minimum(whole, _FIRST_HEAT * self.reg), whole):
             if not is_left.any():
@@ -148,6 +177,21 @@ class _CellProblem:
             is_left = is_left & (hottest < whole) & (point.error > _ROUNDED_ERROR)
         has_risen = point.objective >= start.objective - self._slack(start)
         return self._potential(torch.where(has_risen, point.shifts, 0))
+
+    def _unregularised_shifts(self) -> Tensor | None:
+        """Those at a reg of zero, which open every bridge at once. On few cells the network simplex is quick."""
+        penalties, host = (self.rows.penalty, self.columns.penalty), host_kernels()
+        if self.cells is None or host is None or not self.costs.is_cpu or any(own.kind != EXACT for own in penalties):
+            return None
+        if self.costs.shape[1] > _MOST_SIMPLEX_ROWS or not (self.spread <= _FIRST_HEAT * self.reg).all():
+            return None
+        arrays = [own.contiguous().numpy() for own in (self.rows.weights, self.weights, self.spread[:, 0])]
+        networks = Networks(host, Settings(penalties, tol=_ROUNDED_ERROR), *arrays)
+        costs = self.costs.contiguous()
+        networks.solve(costs)
+        shifts = torch.where(self.weights > 0, torch.from_numpy(networks.found.g), 0)
+        shifts = shifts - total(self.weights * shifts) / total(self.weights)
+        return shifts if shifts.isfinite().all() else None
 
     def _anneal(self, items: Tensor, tol: Tensor, hottest: Tensor) -> Tensor:
         """The shifts to start from at the true reg.

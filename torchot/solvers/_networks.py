@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torchot._backends.cpu import CpuBackend
+from torchot._penalties import Penalty
 from torchot._spec import Spec
 
 
@@ -22,10 +23,20 @@ class Found(NamedTuple):
     optimal: Any
 
 
+class Settings(NamedTuple):
+    """What the networks read of a ``Spec``."""
+
+    penalties: tuple[Penalty, Penalty]
+    tol: float
+    max_iter: int | None = None
+
+
 class Networks:
     """All arrays are contiguous float64. The caller writes its guess at the potentials into ``f`` and ``g``."""
 
-    def __init__(self, host: CpuBackend, spec: Spec, a: np.ndarray, b: np.ndarray, spread: np.ndarray) -> None:
+    def __init__(
+        self, host: CpuBackend, spec: Spec | Settings, a: np.ndarray, b: np.ndarray, spread: np.ndarray
+    ) -> None:
         (batch, n), m, zeros = a.shape, b.shape[1], np.zeros
         f, g, masses, (value, error) = zeros((batch, n)), zeros((batch, m)), zeros((batch, n + m)), zeros((2, batch, 1))
         pairs, pivots = zeros((batch, n + m), "q"), zeros((batch, 1), "q")

@@ -211,11 +211,11 @@ class _Refinement:
             # A gradient that was mostly error will turn out smaller still, and Newton's last step is cheap.
             needs_all = self.needs_potentials or (is_whole and np.any(yardstick.gradient < yardstick.blur / 100))
             goal = 0 * tol if needs_all else np.minimum(tol / 30, harmless)
-            g = _corrected(part, cells, _beside(part, goal))
+            g = _corrected(part, cells, _beside(part, goal), knows_bridges=self.corrections > 0)
             self.corrections += 1
             self.whole_solves += is_whole
-            # Sweeps only settle the detail here. Were they asked for more, they would spend it on the bridges.
-            tol = np.where(is_short, tol, np.maximum(tol, own.error / 4))
+            # Sweeps only settle the detail here. While the bridges are rough, they would spend any more on those.
+            tol = np.where(is_short, tol, np.maximum(tol, own.error / (4 if self.corrections == 1 else 16)))
         noise = part.compensated_noise()
         compensates = noise is not None and not verdict.is_too_noisy(to_host(noise), tol, yardstick).any()
         part.resume(g, _beside(part, tol), ROUND_ITER << max(0, self.rounds - len(_CELLS)), compensates=compensates)
@@ -280,7 +280,7 @@ def _evidence(part: Ascent, yardstick: Yardstick, row_masses: Tensor, mass: Tens
     )
 
 
-def _corrected(part: Ascent, cells: int, tol: Tensor) -> Tensor:
+def _corrected(part: Ascent, cells: int, tol: Tensor, *, knows_bridges: bool) -> Tensor:
     """The corrected g of each item, found for as many at a time as suits their size."""
     small, large = sorted((part.geometry.n, part.geometry.m))
     chunk = max(1, _CHUNK_ENTRIES // (large * small)) if cells >= small else 1
@@ -291,6 +291,8 @@ def _corrected(part: Ascent, cells: int, tol: Tensor) -> Tensor:
         term = own.term
         sides = list(map(Marginal, term.weights(), own.potentials(), term.spec.penalties))
         backend = select("auto", own.geometry) if own.backend.sum_error else own.backend
-        g = corrected_potential(backend, own.geometry, sides, term.reg, own.survey.spread, cells, tol[items])
+        # Once a bridge is open, the residual is largest at its ends.
+        strain = own.state.residual.abs() if knows_bridges else None
+        g = corrected_potential(backend, own.geometry, sides, term.reg, own.survey.spread, cells, tol[items], strain)
         potentials.append(torch.where(g.isfinite(), g, sides[1].potential))
     return torch.cat(potentials)
