@@ -215,3 +215,12 @@ def test_admm_on_a_batch_with_forbidden_pairs_and_its_gradient():
     assert solve(torch.empty(3, 4, device="meta"), method="admm", tol=0, max_iter=2, check_inputs=False).plan.is_meta
     with pytest.warns(torchot.ConvergenceWarning, match="duality gap"):
         solve(torch.rand(9, 9), method="admm", max_iter=3)
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize(("n", "m"), [(2000, 500), (2100, 330)])
+def test_no_mass_crosses_between_far_groups_that_match(n, m, dim):
+    centres = 1e4 * torch.randn(10, dim, dtype=torch.float64)
+    x, y = (centres[torch.arange(size) % 10] + 1e-3 * torch.randn(size, dim) for size in (n, m))
+    expected = sum(solve_sample(x[group::10], y[group::10]).value for group in range(10)) / 10
+    torch.testing.assert_close(solve_sample(x, y).value, expected, rtol=1e-3, atol=0)

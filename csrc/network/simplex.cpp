@@ -14,13 +14,13 @@ namespace {
 
 using Flow = std::int64_t;
 constexpr Flow kWhole = Flow(1) << 60;
-// Weights that agree to rounding leave flows up to this.
+// Weights that agree to rounding leave flows up to this, and up to two more for each point that is cut to whole units.
 constexpr Flow kDust = 1 << 10;
 
 class Simplex final : public Network {
  public:
   explicit Simplex(const Problem& problem)
-      : Network(problem), root_(n_ + m_), tol_(problem.tol), spread_(problem.spread), tree_(root_ + 1) {
+      : Network(problem), root_(n_ + m_), dust_(kDust + 2 * Flow(root_)), tol_(problem.tol), spread_(problem.spread), tree_(root_ + 1) {
     mass_ = std::accumulate(problem.rows.weights, problem.rows.weights + n_, 0.0);
     const Flow supply = quantise(problem.rows, 0), demand = quantise(problem.columns, n_);
     const auto first = tree_.begin() + (supply < demand ? 0 : n_), end = first + (supply < demand ? n_ : m_);
@@ -36,7 +36,7 @@ class Simplex final : public Network {
     double cost = 0;
     for (Node node = 0; node < root_; ++node) {
       const Link& link = tree_[node];
-      const bool used = link.parent >= 0 && link.parent != root_ && link.flow > kDust;
+      const bool used = link.parent >= 0 && link.parent != root_ && link.flow > dust_;
       pairs[node] = used ? Index(std::min(node, link.parent)) * m_ + std::max(node, link.parent) - n_ : -1;
       masses[node] = used ? double(link.flow) / double(kWhole) * mass_ : 0;
       cost += used ? masses[node] * link.cost : 0;
@@ -54,11 +54,18 @@ class Simplex final : public Network {
   };
 
   Flow quantise(const Side& side, Node first) {
+    // A sum of many weights is off by many roundings, and that much mass would have to cross any gap between groups.
+    // The sum of the whole numbers is exact, so it corrects the first.
     const double mass = std::accumulate(side.weights, side.weights + side.size, 0.0);
+    const Flow total = quantise(side, first, mass);
+    return total > 0 ? quantise(side, first, mass * (double(total) / double(kWhole))) : 0;
+  }
+
+  Flow quantise(const Side& side, Node first, double mass) {
     Flow total = 0;
     for (Index k = 0; k < side.size; ++k) {
       const double share = side.weights[k] / mass;
-      total += tree_[first + k].flow = share > 0 && share <= 1 ? Flow(share * double(kWhole)) : 0;
+      total += tree_[first + k].flow = share > 0 && share < 2 ? Flow(share * double(kWhole)) : 0;
     }
     return total;
   }
@@ -125,7 +132,7 @@ class Simplex final : public Network {
     const double spared = has_forbidding_costs ? std::min(tol_ / 4, 1e-6) : std::min(tol_ / 4, 1e-12);
     const bool is_negligible = double(unmet) <= spared * double(kWhole) && price_ > 1e9 * first_price_;
     const bool is_infeasible = !(price_ <= 4 * double(n_ + m_) * std::max(spread_, first_price_) && price_ < 1e300);
-    if (unmet <= kDust || is_negligible || is_infeasible) return false;
+    if (unmet <= dust_ || is_negligible || is_infeasible) return false;
     raise_price(16 * price_);
     return true;
   }
@@ -166,6 +173,7 @@ class Simplex final : public Network {
   }
 
   const Node root_;
+  const Flow dust_;
   const double tol_, spread_;
   std::vector<Link> tree_;
   double mass_ = 0, price_ = 0, first_price_ = 0;
