@@ -104,7 +104,11 @@ class SemiDualSolver(Solver):
         if spec.backend == "auto" and (fast := fast_summation(geometry, term.reg, spec.tol)) is not None:
             with suppress(Unserved):
                 return self._first_run(Job(term, fast, geometry), measures, start, first_iter, watch)
-        return self._first_run(job, measures, start, first_iter, watch)
+        # A divergence often fails its first audit narrowly. Where sweeps reuse a stored kernel, a few more of them are
+        # cheaper than another audit and a fresh start.
+        has_cheap_sweeps = geometry.device.type == "cpu" and geometry.coarsens() and geometry.fits_budget()
+        aim = 0.5 if self_potential is not None and has_cheap_sweeps else 1.0
+        return self._first_run(job, measures, start, first_iter, watch, aim=aim)
 
     def _solve_quietly(self, term: Term, geometry: Geometry) -> Solution:
         """A coarse level only gives a start, so nothing need be said if it falls short."""
@@ -112,9 +116,16 @@ class SemiDualSolver(Solver):
         return solver_from_plain(("fista",))._solve(term, select(term.spec.backend, geometry), geometry)
 
     def _first_run(
-        self, job: Job, measures: Measures, start: tuple[Tensor, Tensor] | None, iterations: int, watch: Watch | None
+        self,
+        job: Job,
+        measures: Measures,
+        start: tuple[Tensor, Tensor] | None,
+        iterations: int,
+        watch: Watch | None,
+        *,
+        aim: float = 1.0,
     ) -> Ascent:
-        """``start`` is a first g and the reg that it suits."""
+        """``start`` is a first g and the reg that it suits. The run stops at ``aim`` times tol."""
         term, backend, geometry = job
         spec = term.spec
         # Averaging solves a symmetric problem in a few sweeps, whatever the method.
@@ -126,7 +137,7 @@ class SemiDualSolver(Solver):
         survey = geometry.survey(term.reg)
         givens = solver._givens(g, term.reg, survey, iterations, spec.tol, geometry.dtype, may_widen)
         givens = givens._replace(warm_reg=term.reg if warm else 0, rounding=2 * backend.sum_error)
-        givens = givens._replace(cancellation=backend.cancellation(geometry, survey))
+        givens = givens._replace(cancellation=backend.cancellation(geometry, survey), tol=aim * spec.tol)
         if start is not None:
             givens = givens._replace(g=start[0], warm_reg=term.reg if spec.symmetric else start[1])
         soft, state = solver._run(term, backend, geometry, measures, givens, watch)

@@ -7,7 +7,6 @@ from torchot._geometry.base import Geometry
 from torchot._geometry.clouds import CloudGeometry
 from torchot._numerics import in_float64, total
 
-
 # As in csrc/network/simplex.cpp: the units in the whole mass, and the most that rounding leaves, besides two a point.
 _WHOLE = 1 << 60
 _DUST = 1 << 10

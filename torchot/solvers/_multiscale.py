@@ -8,10 +8,13 @@ from torch import Tensor
 
 from torchot._backends.select import select
 from torchot._geometry.base import Geometry
+from torchot._geometry.clouds import CloudGeometry
 from torchot._penalties import L2
 from torchot._problem import Solution, Term
 
 _COARSE_ITER = 2000
+# On the CPU, one sweep of this many pairs outweighs dozens on the coarse level.
+_DEAR_PAIRS = 1 << 26
 # A measure's transport to itself takes few sweeps, so a start pays only when they are long.
 _SYMMETRIC_PAIRS = 30_000_000
 _GPU_SYMMETRIC_PAIRS = 500_000_000
@@ -40,9 +43,10 @@ def coarse_start(
         return None
     max_iter = _GPU_SYMMETRIC_ITER if spec.symmetric and is_on_gpu else _COARSE_ITER
     # What is unbalanced on the coarse level stays so on the fine one, so it is solved as tightly. The audit will also
-    # ask for the slow flows to outlying points, which are far cheaper to settle here, unless each sweep is a launch.
+    # ask for the slow flows to outlying points, which are far cheaper to settle here.
     tightening = 1 / 3
-    if spec.has_default_tol and not (spec.symmetric or is_on_gpu):
+    is_dear = isinstance(geometry, CloudGeometry) and geometry.n * geometry.m >= _DEAR_PAIRS and not is_on_gpu
+    if is_dear and spec.has_default_tol and not spec.symmetric:
         tightening = min(tightening, 2 * coarse.geometry.n * coarse.geometry.m / (geometry.n * geometry.m))
     own = replace(
         spec, form=coarse.geometry.form, backend="dense" if spec.backend == "dense" else "auto", reg_type="KL",
