@@ -25,6 +25,8 @@ _BUILD = _HERE.parents[1] / "build" / "emulation"
 # Shared memory is cast freely, as on a device, and the fortified longjmp refuses to change stacks.
 _FLAGS = ["-std=c++17", "-O1", "-shared", "-fPIC", "-fno-strict-aliasing", "-ffp-contract=off", "-U_FORTIFY_SOURCE"]
 _FLAGS += ["-Wall", "-Werror", "-Wno-unknown-pragmas", "-Wno-maybe-uninitialized", "-Wno-unused-but-set-variable"]
+# Otherwise all libraries share one copy of an inline function's __shared__ array, at the size of the first.
+_FLAGS += ["-fno-gnu-unique"]
 _C_TYPES = {"P": "void*", "q": "long long", "i": "int", "I": "unsigned", "f": "float", "d": "double", "?": "bool"}
 _ONE_AT_A_TIME = threading.Lock()
 
