@@ -1,4 +1,4 @@
-"""Measures how large a value's gradient in the points is, on a few of them.
+"""Measures how large a value's gradient in the points is, and how widely a map spreads, on a few of the points.
 
 The value cannot tell. Training drives the gradient to zero, while the value may stay where it is: at a local minimum,
 between clouds of different sizes, or along the directions that the blur makes flat.

@@ -50,7 +50,7 @@ class Yardstick(NamedTuple):
     travel: Any  # as in ``Evidence``
     reg: Any
     judges_plan: bool  # whether the gradient in the costs is read, which is the plan itself
-    judges_map: bool  # whether the gradient in the points is
+    judges_map: bool  # whether the maps are read, or the gradient in the points
     potentials: Any = math.inf  # how much the gradient in the weights varies, if that may be read
     gradient: Any = math.inf  # like ``travel``, but measured on the gradient in the points, if that may be read
     blur: Any = 0.0  # the mean squared change of that gradient for a jump of 1
@@ -161,7 +161,8 @@ def excess(findings: Findings, yardstick: Yardstick, error: Any, noise: Any, *, 
     ``had_gaps`` says that an earlier audit saw gaps, which a correction may since have bridged.
     """
     travel, reg = findings.travel, yardstick.reg
-    # Both of these are zero unless the gradient was found to be small.
+    # A gradient that is smaller than the travel, or than the blur, makes the same error count for more. These two
+    # factors say how much more, and are zero otherwise.
     shortfall = _positive_part(1 / yardstick.gradient - 1 / travel)
     magnification = _positive_part(yardstick.blur / yardstick.gradient - 1)
     # Data with some gaps may have more of them than there are cells. Half the error may then have to cross one. That is

@@ -41,6 +41,7 @@ _REACH = 30
 _SHORT_STEP = 0.3
 _STAGE_ERROR = 1e-5
 _MOST_BACKTRACKS = 8
+# This many columns get cells of their own, as the likely ends of bridges.
 _BRIDGE_ENDS = 8
 # The simplex's time grows faster with the rows than the annealing's does.
 _MOST_SIMPLEX_ROWS = 10_000
@@ -69,7 +70,8 @@ def corrected_potential(
     """The columns' potential, once one side is optimal to ``tol`` over the shifts of that many cells.
 
     A bridge is only as strong as the few points at its ends, so shifting whole cells mends a part of it each time. The
-    columns with the largest ``strain``, if that is known, are taken for such ends, and get cells of their own.
+    columns with the largest ``strain`` are taken for such ends, and get cells of their own. That is the size of each
+    column's residual, and is given once an earlier correction has opened the bridges.
     """
     rows, columns = sides
     if strain is not None and cells < min(geometry.n, geometry.m):
